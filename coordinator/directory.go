@@ -1,0 +1,188 @@
+package coordinator
+
+import (
+	"container/list"
+	"slices"
+	"time"
+
+	"github.com/pagemesh/pagemesh"
+)
+
+// Directory is one coordinator's part of the directory. It is not safe for
+// concurrent use.
+type Directory struct {
+	limit    int
+	stripes  map[stripeKey]*stripe
+	recent   list.List // of *stripe, the most recently used first
+	listings map[listingKey]*listing
+	nodes    map[pagemesh.NodeName]*member
+	blocks   int
+	ticket   Ticket
+}
+
+type stripeKey struct {
+	file   pagemesh.File
+	stripe pagemesh.Stripe
+}
+
+type stripe struct {
+	key     stripeKey
+	version pagemesh.Version
+	entries []*entry
+	use     *list.Element
+}
+
+// member is shared by all listings of one node, so that one flag voids them all.
+type member struct {
+	pagemesh.Node
+	gone bool
+}
+
+// NewDirectory returns a directory that keeps at most limit listings (one
+// holder of one block), and forgets the least recently used stripes beyond that.
+func NewDirectory(limit int) *Directory {
+	return &Directory{
+		limit:    limit,
+		stripes:  map[stripeKey]*stripe{},
+		listings: map[listingKey]*listing{},
+		nodes:    map[pagemesh.NodeName]*member{},
+	}
+}
+
+// Blocks returns the number of blocks that have a holder.
+func (d *Directory) Blocks() int { return d.blocks }
+
+// Listings returns the number of holders, summed over all blocks.
+func (d *Directory) Listings() int { return len(d.listings) }
+
+// Ask names holders for the wanted pages, and lists the asker as a holder of
+// them at once, so that a cold crowd costs the server one read.
+func (d *Directory) Ask(now time.Time, asker pagemesh.Node, q Question) Answer {
+	// Tickets follow the clock so that those of a successor are higher too.
+	d.ticket = max(d.ticket+1, Ticket(now.UnixNano()))
+	answer := Answer{Version: q.Version, Ticket: d.ticket}
+	who := d.member(asker)
+	for _, want := range q.Wanted {
+		s := d.stripe(q.File, want.Block, q.Version)
+		if s == nil {
+			continue
+		}
+		e := d.entry(s, want.Block)
+		if failed := d.listings[listingKey{e, d.nodes[q.Failed]}]; failed != nil {
+			d.set(e, failed, failed.pages&^want.Pages)
+		}
+		answer.Turns = d.deal(answer.Turns, e, request{who, want, q.Avoid, q.Version.Blocks(), now.UnixNano()})
+		d.tidy(s, e)
+	}
+	d.trim()
+	return answer
+}
+
+// Report records what a node holds now.
+func (d *Directory) Report(holder pagemesh.Node, h Holding) {
+	who := d.member(holder)
+	for _, held := range h.Extents {
+		if known := d.stripes[stripeKey{h.File, held.Block.Stripe()}]; held.Pages == 0 && known == nil {
+			continue
+		}
+		s := d.stripe(h.File, held.Block, h.Version)
+		if s == nil {
+			continue
+		}
+		e := d.entry(s, held.Block)
+		l := d.listings[listingKey{e, who}]
+		if l == nil && held.Pages != 0 {
+			l = d.enlist(e, who, h.Version.Blocks())
+		}
+		if l != nil {
+			if h.Resting {
+				l.asked = 0
+			}
+			d.set(e, l, held.Pages)
+		}
+		d.tidy(s, e)
+	}
+	d.trim()
+}
+
+// Forget voids the listings of a node that has left or restarted.
+func (d *Directory) Forget(node pagemesh.Node) {
+	if m := d.nodes[node.Name]; m != nil && m.Life == node.Life {
+		m.gone = true
+		delete(d.nodes, node.Name)
+	}
+}
+
+func (d *Directory) member(node pagemesh.Node) *member {
+	m := d.nodes[node.Name]
+	if m != nil && m.Node == node {
+		return m
+	}
+	if m != nil {
+		m.gone = true
+	}
+	m = &member{Node: node}
+	d.nodes[node.Name] = m
+	return m
+}
+
+// stripe returns the record for a block's stripe, or nil if a newer version is listed.
+func (d *Directory) stripe(file pagemesh.File, b pagemesh.Block, v pagemesh.Version) *stripe {
+	key := stripeKey{file, b.Stripe()}
+	s := d.stripes[key]
+	switch {
+	case s == nil:
+	case s.version == v:
+		d.recent.MoveToFront(s.use)
+		return s
+	case v.Before(s.version):
+		return nil
+	default:
+		d.drop(s)
+	}
+	s = &stripe{key: key, version: v}
+	s.use = d.recent.PushFront(s)
+	d.stripes[key] = s
+	return s
+}
+
+func (d *Directory) entry(s *stripe, b pagemesh.Block) *entry {
+	for _, e := range s.entries {
+		if e.block == b {
+			return e
+		}
+	}
+	e := &entry{block: b}
+	s.entries = append(s.entries, e)
+	d.blocks++
+	return e
+}
+
+// tidy removes an entry that has no holder left, and a stripe that has no entry.
+func (d *Directory) tidy(s *stripe, e *entry) {
+	if e.count > 0 {
+		return
+	}
+	s.entries = slices.DeleteFunc(s.entries, func(other *entry) bool { return other == e })
+	d.blocks--
+	if len(s.entries) == 0 {
+		d.drop(s)
+	}
+}
+
+func (d *Directory) drop(s *stripe) {
+	for _, e := range s.entries {
+		for e.count > 0 {
+			d.unlist(e, e.oldest)
+		}
+	}
+	d.blocks -= len(s.entries)
+	d.recent.Remove(s.use)
+	delete(d.stripes, s.key)
+}
+
+func (d *Directory) trim() {
+	for len(d.listings) > d.limit {
+		d.drop(d.recent.Back().Value.(*stripe))
+	}
+}

@@ -1,0 +1,171 @@
+package coordinator
+
+import (
+	"slices"
+	"time"
+
+	"github.com/pagemesh/pagemesh"
+)
+
+const (
+	// maxLooks bounds the holders that one question looks at for a block, so
+	// that its cost does not grow with their number.
+	maxLooks = 32
+	// maxTurns bounds the forwards for one block of one question. More would
+	// cost more than reading the rest from the origin.
+	maxTurns = 8
+	// restAfter is the silence after which a holder counts as done with a block's crowd.
+	restAfter = 2 * time.Second
+)
+
+// entry is the ring of one block's holders, in order of arrival.
+type entry struct {
+	block  pagemesh.Block
+	oldest *listing
+	// turn is the holder that serves next. Those before it have had their turns.
+	turn *listing
+	// served counts the turns that it has had.
+	served int32
+	count  int32
+	// arrivals counts the askers, listed or not.
+	arrivals int64
+}
+
+type listingKey struct {
+	entry  *entry
+	holder *member
+}
+
+type listing struct {
+	holder     *member
+	pages      pagemesh.Pages
+	asked      int64 // when it last asked for this block; 0 once it rests
+	prev, next *listing
+}
+
+type request struct {
+	asker      *member
+	want       pagemesh.Extent
+	avoid      []pagemesh.NodeName
+	fileBlocks int64
+	now        int64
+}
+
+// deal appends the turns for one block, and lists the asker.
+//
+// In a crowd each holder serves the next to arrive, which makes a chain in
+// which every link carries one copy. A chain delays its last node by one block
+// for each hop, so once it is half as long as the file, each holder serves
+// two and the chain becomes a tree.
+func (d *Directory) deal(turns []Turn, e *entry, r request) []Turn {
+	own := d.listings[listingKey{e, r.asker}]
+	if own != nil {
+		// More pages of the same block: stay behind the same holder.
+		turns = d.collect(turns, e, own.prev, r)
+		own.pages |= r.want.Pages
+		own.asked = r.now
+		return turns
+	}
+
+	resting := e.turn != nil && r.now-e.turn.asked > int64(restAfter)
+	start := e.turn
+	if resting {
+		// No crowd to keep in step with: spread the file over all holders.
+		for range (uint64(e.block) + uint64(e.arrivals)) % uint64(min(e.count, maxLooks)) {
+			start = start.prev
+		}
+	}
+	turns = d.collect(turns, e, start, r)
+
+	e.arrivals++
+	first := e.turn == nil
+	if own = d.enlist(e, r.asker, r.fileBlocks); own != nil {
+		own.pages, own.asked = r.want.Pages, r.now
+	}
+	switch {
+	case first:
+	case resting && own != nil:
+		e.turn, e.served = own, 0
+	default:
+		e.served++
+		if e.served >= 2 || 2*(e.arrivals-1) < r.fileBlocks {
+			e.turn, e.served = e.turn.next, 0
+		}
+	}
+	return turns
+}
+
+// collect walks from start towards earlier arrivals, which are the likelier to
+// have their pages already, until the wanted pages are covered.
+func (d *Directory) collect(turns []Turn, e *entry, start *listing, r request) []Turn {
+	want, limit := r.want.Pages, len(turns)+maxTurns
+	l := start
+	for looks := min(e.count, maxLooks); looks > 0 && want != 0; looks-- {
+		earlier := l.prev
+		if l.holder.gone {
+			d.unlist(e, l)
+		} else if l.holder != r.asker && !slices.Contains(r.avoid, l.holder.Name) {
+			for run := range (l.pages & want).Runs() {
+				if len(turns) == limit {
+					return turns
+				}
+				turns = append(turns, Turn{pagemesh.Extent{Block: e.block, Pages: run}, l.holder.Node})
+				want &^= run
+			}
+		}
+		l = earlier
+	}
+	return turns
+}
+
+// maxHolders bounds the holders listed for a block. The tree for a small file
+// is all width, so it needs more of them.
+func maxHolders(fileBlocks int64) int32 {
+	return int32(max(32, 1024/max(1, fileBlocks)))
+}
+
+// enlist adds a holder as the latest arrival. In a full ring it replaces the
+// oldest, unless that one still has turns to give: then it returns nil.
+func (d *Directory) enlist(e *entry, who *member, fileBlocks int64) *listing {
+	if e.count >= maxHolders(fileBlocks) {
+		if e.oldest == e.turn && e.oldest.asked != 0 && !e.oldest.holder.gone {
+			return nil
+		}
+		d.unlist(e, e.oldest)
+	}
+	l := &listing{holder: who}
+	if e.oldest == nil {
+		l.prev, l.next = l, l
+		e.oldest, e.turn = l, l
+	} else {
+		l.prev, l.next = e.oldest.prev, e.oldest
+		l.prev.next, l.next.prev = l, l
+	}
+	e.count++
+	d.listings[listingKey{e, who}] = l
+	return l
+}
+
+func (d *Directory) set(e *entry, l *listing, pages pagemesh.Pages) {
+	if l.pages = pages; pages == 0 {
+		d.unlist(e, l)
+	}
+}
+
+func (d *Directory) unlist(e *entry, l *listing) {
+	delete(d.listings, listingKey{e, l.holder})
+	if e.count--; e.count == 0 {
+		*e = entry{block: e.block}
+		return
+	}
+	if e.turn == l {
+		e.turn, e.served = l.next, 0
+		if l.next == e.oldest {
+			e.turn = l.prev
+		}
+	}
+	if e.oldest == l {
+		e.oldest = l.next
+	}
+	l.prev.next, l.next.prev = l.next, l.prev
+}

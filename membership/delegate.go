@@ -1,0 +1,96 @@
+package membership
+
+import (
+	"net/netip"
+
+	"github.com/fxamacker/cbor/v2"
+	"github.com/hashicorp/memberlist"
+
+	"github.com/pagemesh/pagemesh"
+)
+
+// meta is what a node says of itself. memberlist limits it to 512 bytes.
+type meta struct {
+	Life        uint64 `cbor:"1,keyasint"`
+	Coordinator bool   `cbor:"2,keyasint,omitempty"`
+}
+
+// delegate takes memberlist's calls, and keeps them out of Cluster's methods.
+type delegate struct{ *Cluster }
+
+func (d *delegate) NodeMeta(int) []byte {
+	encoded, _ := cbor.Marshal(meta{d.self.Life, d.self.Coordinator}) // a number and a flag always encode
+	return encoded
+}
+
+func (*delegate) NotifyMsg([]byte)                {}
+func (*delegate) GetBroadcasts(int, int) [][]byte { return nil }
+func (*delegate) LocalState(bool) []byte          { return nil }
+func (*delegate) MergeRemoteState([]byte, bool)   {}
+
+func decodeMember(n *memberlist.Node) (Member, bool) {
+	var m meta
+	ip, ok := netip.AddrFromSlice(n.Addr)
+	if !ok || n.Port == 0 || n.Port == 65535 || cbor.Unmarshal(n.Meta, &m) != nil {
+		return Member{}, false
+	}
+	addr := netip.AddrPortFrom(ip.Unmap(), n.Port+1)
+	return Member{pagemesh.Node{Name: pagemesh.NodeName(n.Name), Addr: addr, Life: m.Life}, m.Coordinator}, true
+}
+
+func (d *delegate) NotifyJoin(n *memberlist.Node) {
+	if d.admit(n) {
+		d.log.Info("a node joined", "node", n.Name, "address", n.Address())
+	}
+}
+
+func (d *delegate) NotifyUpdate(n *memberlist.Node) { d.admit(n) }
+
+func (d *delegate) admit(n *memberlist.Node) bool {
+	m, ok := decodeMember(n)
+	if !ok || m.Name == d.self.Name {
+		return false
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.members[m.Name] = m
+	delete(d.lost, m.Gossip())
+	d.signal()
+	return true
+}
+
+func (d *delegate) NotifyLeave(n *memberlist.Node) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	m, ok := d.members[pagemesh.NodeName(n.Name)]
+	if !ok || m.Name == d.self.Name {
+		return
+	}
+	d.log.Info("a node left or failed", "node", n.Name, "address", n.Address())
+	delete(d.members, m.Name)
+	d.remember(m.Gossip())
+	d.signal()
+}
+
+// NotifyConflict sees a known name at a new address. memberlist lets it in only
+// once the old address counts as dead, and only if it is asked again.
+func (d *delegate) NotifyConflict(known, other *memberlist.Node) {
+	m, ok := decodeMember(other)
+	if !ok {
+		return
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if _, told := d.lost[m.Gossip()]; !told {
+		d.log.Warn("one name is in use at two addresses", "node", known.Name, "known", known.Address(), "other", other.Address(),
+			"cure", "none if the node has moved; else give each node its own --name")
+	}
+	d.remember(m.Gossip())
+}
+
+func (c *Cluster) signal() {
+	select {
+	case c.changed <- struct{}{}:
+	default:
+	}
+}

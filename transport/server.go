@@ -1,0 +1,140 @@
+package transport
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/quic-go/quic-go"
+
+	"github.com/pagemesh/pagemesh"
+)
+
+// keepAliveEvery is the pace of signs of life to an asker that waits.
+const keepAliveEvery = 150 * time.Millisecond
+
+// Serve starts to take calls from other nodes, until Close. Call it once.
+func (e *Endpoint) Serve(h Handler) {
+	e.tasks.Go(func() {
+		for {
+			conn, err := e.listener.Accept(e.ctx)
+			if err != nil {
+				return
+			}
+			e.tasks.Go(func() { e.serveConn(conn, h) })
+		}
+	})
+}
+
+func (e *Endpoint) serveConn(conn *quic.Conn, h Handler) {
+	defer conn.CloseWithError(0, "") //nolint:errcheck // nobody is left to tell
+	defer e.incoming.Add(-1)
+	if e.incoming.Add(1) > maxIncoming {
+		return
+	}
+	for {
+		stream, err := conn.AcceptStream(e.ctx)
+		if err != nil {
+			return
+		}
+		e.tasks.Go(func() {
+			if err := e.serveCall(stream, h); err != nil {
+				e.log.Debug("a call from a peer failed", "peer", conn.RemoteAddr(), "error", err)
+				abort(stream)
+			}
+		})
+	}
+}
+
+func (e *Endpoint) serveCall(stream *quic.Stream, h Handler) error {
+	// A caller that has frozen must not keep our buffers.
+	deadline := time.Now().Add(e.timeouts.Load().Stall + time.Second)
+	if err := stream.SetDeadline(deadline); err != nil {
+		return err
+	}
+	stream.SetPriority(urgent, false)
+	var req request
+	if err := readFrame(stream, &req); err != nil {
+		return err
+	}
+	finish(stream)
+	if req.Protocol != protocol {
+		return respond(stream, &reply{Refusal: Unsupported}, nil)
+	}
+	if err := req.check(); err != nil {
+		return err
+	}
+
+	var r reply
+	switch {
+	case req.Forward != nil:
+		ctx, cancel := context.WithDeadline(stream.Context(), deadline)
+		defer cancel()
+		return serveForward(ctx, stream, *req.Forward, h)
+	case req.Question != nil:
+		answer := h.Ask(req.From, *req.Question)
+		r.Answer = &answer
+	case req.Report != nil:
+		h.Report(req.From, req.Report)
+	case !req.Ping:
+		r.Refusal = Unsupported
+	}
+	return respond(stream, &r, nil)
+}
+
+func serveForward(ctx context.Context, stream *quic.Stream, f Forward, h Handler) error {
+	stopKeepAlives := keepAlives(stream)
+	defer stopKeepAlives()
+	err := h.Serve(ctx, f, func(data []byte, sums []pagemesh.Sum) error {
+		stopKeepAlives()
+		stream.SetPriority(bulk, false)
+		return respond(stream, &reply{Data: &dataHeader{f.File, f.Version, f.Extent, sums}}, data)
+	})
+	if refusal, ok := errors.AsType[Refusal](err); ok {
+		stopKeepAlives()
+		return respond(stream, &reply{Refusal: refusal}, nil)
+	}
+	return err
+}
+
+// keepAlives writes to the stream until the returned function has returned.
+func keepAlives(stream *quic.Stream) (stop func()) {
+	var (
+		mu      sync.Mutex // guards the stream's writes, timer and stopped
+		timer   *time.Timer
+		stopped bool
+	)
+	mu.Lock()
+	defer mu.Unlock()
+	timer = time.AfterFunc(keepAliveEvery, func() {
+		mu.Lock()
+		defer mu.Unlock()
+		if stopped {
+			return
+		}
+		if _, err := stream.Write(keepAlive[:]); err == nil {
+			timer.Reset(keepAliveEvery)
+		}
+	})
+	return func() {
+		mu.Lock()
+		defer mu.Unlock()
+		stopped = true
+		timer.Stop()
+	}
+}
+
+func respond(stream *quic.Stream, r *reply, data []byte) error {
+	frame, err := encodeFrame(r)
+	if err != nil {
+		return err
+	}
+	for _, part := range [][]byte{frame, data} {
+		if _, err := stream.Write(part); err != nil {
+			return err
+		}
+	}
+	_ = stream.Close() // fails if the asker has all it wanted and has hung up
+	return nil
+}
