@@ -20,7 +20,7 @@ func (h *Host) BreakOffload() error {
 			device [unix.IFNAMSIZ]byte
 			data   *ethtoolValue
 			_      [16]byte // the rest of struct ifreq
-		}{data: &ethtoolValue{command: unix.ETHTOOL_STXCSUM}}
+		}{data: &ethtoolValue{command: unix.ETHTOOL_STXCSUM, value: 0}}
 		copy(request.device[:], hostDevice)
 		if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(socket), unix.SIOCETHTOOL, uintptr(unsafe.Pointer(&request))); errno != 0 {
 			return errno

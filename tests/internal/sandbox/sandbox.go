@@ -51,8 +51,11 @@ func Rerun() (int, error) {
 	if err := cmd.Start(); err != nil {
 		return 1, fmt.Errorf("create namespaces, which takes root outside a container, or a privileged one: %w", err)
 	}
-	ended := make(chan error, 1)
-	go func() { ended <- cmd.Wait() }()
+	ended := make(chan struct{})
+	go func() {
+		defer close(ended)
+		_ = cmd.Wait() // its state says how it ended
+	}()
 	select {
 	case s := <-signals:
 		held.Close()
