@@ -1,0 +1,78 @@
+//go:build guest
+
+package suite_test
+
+import (
+	"context"
+	"io"
+	"os"
+	"path/filepath"
+	"syscall"
+	"testing"
+
+	"github.com/hanwen/go-fuse/v2/fs"
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/pagemesh/pagemesh/tests/internal/guestlab"
+)
+
+const shortRead = 3 * page
+
+// stingyFile gives no more than shortRead bytes to one read.
+type stingyFile struct{ fs.MemRegularFile }
+
+func (*stingyFile) Open(context.Context, uint32) (fs.FileHandle, uint32, syscall.Errno) {
+	// Only without the page cache does a short count reach the caller.
+	return nil, fuse.FOPEN_DIRECT_IO, 0
+}
+
+func (f *stingyFile) Read(ctx context.Context, handle fs.FileHandle, to []byte, offset int64) (fuse.ReadResult, syscall.Errno) {
+	return f.MemRegularFile.Read(ctx, handle, to[:min(len(to), shortRead)], offset)
+}
+
+var stingyData = noise(1, 2*block+100)
+
+// TestChildServesShortReads mounts a stingy file, until its input ends.
+func TestChildServesShortReads(t *testing.T) {
+	top := &fs.Inode{}
+	server, err := fs.Mount(childPath(t), top, &fs.Options{
+		MountOptions: fuse.MountOptions{DirectMountStrict: true, AllowOther: true},
+		OnAdd: func(ctx context.Context) {
+			file := &stingyFile{fs.MemRegularFile{Data: stingyData, Attr: fuse.Attr{Mode: 0o644}}}
+			top.AddChild("file", top.NewPersistentInode(ctx, file, fs.StableAttr{}), false)
+		},
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	_, _ = io.Copy(io.Discard, os.Stdin) // an error ends the input as well
+	if err := server.Unmount(); err != nil {
+		t.Fatal(err)
+	}
+}
+
+// The kernel's NFS client completes short replies itself, so the origin here is another file system.
+func TestShortReadFromTheOrigin(t *testing.T) {
+	needAgents(t)
+	heavy(t, oldV3, newV42)
+	node, err := guestlab.NewNode(1)
+	s := newScene(t, closeAfter(t, guestlab.Cluster{node}, err), "")
+	origin := child(s.Context(), "TestChildServesShortReads", node.Dir)
+	input, err := origin.StdinPipe()
+	s.must(err)
+	s.must(origin.Start())
+	path := filepath.Join(node.Dir, "file")
+	s.eventually(func() error { return holds(path, stingyData) })
+	file := s.open(path, os.O_RDONLY)
+	if n, err := file.Read(make([]byte, block)); n != shortRead {
+		t.Fatalf("the origin gave %d bytes (%v), want a short read", n, err)
+	}
+	s.must(file.Close())
+
+	node.Export = "stingy"
+	s.cover(guestlab.Product)
+	s.expect(path, stingyData)
+	s.must(node.Uncover())
+	s.must(input.Close())
+	s.must(origin.Wait())
+}
