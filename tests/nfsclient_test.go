@@ -3,6 +3,8 @@ package tests
 import (
 	"errors"
 	"fmt"
+	"io"
+	"math/rand/v2"
 	"os"
 	"os/exec"
 	"syscall"
@@ -90,6 +92,34 @@ func TestPlainNFS(t *testing.T) {
 			cp -a a b; mv b/f b/g; echo two >>b/g; cat b/hard; readlink b/soft; stat -c '%a %Y %h' a/f; rm -r a b; df . >/dev/null`)
 		shell.Dir = n.Origin
 		must(t, is("output", c.start(n, shell).succeed(t), "one\ntwo\nf\n600 1000 2\n"))
+	})
+
+	c.run("random writes, reads and truncations match a local file", func(t *testing.T, c cluster) {
+		const steps, span = 1500, 3 * mb
+		f, random := newFile(span), rand.New(rand.NewPCG(*seed, 0))
+		remote, local := open(t, n.Plain(f.name), os.O_RDWR|os.O_CREATE), open(t, c.Dir+"/model", os.O_RDWR|os.O_CREATE)
+		for step := range steps {
+			offset, length, kind := random.Int64N(span), 1+random.IntN(1<<random.IntN(21)), random.IntN(10)
+			apply := func(file *os.File) string {
+				switch {
+				case kind == 0:
+					must(t, file.Truncate(offset))
+				case kind < 7:
+					_, err := file.WriteAt(f.At(int64(step), length), offset)
+					must(t, err)
+				default:
+					data, err := io.ReadAll(io.NewSectionReader(file, offset, int64(length)))
+					must(t, err)
+					return string(data)
+				}
+				return ""
+			}
+			if apply(remote) != apply(local) {
+				t.Fatalf("step %d: %d bytes at %d differ", step, length, offset)
+			}
+		}
+		must(t, remote.Close())
+		must(t, is("the server's copy is right", readText(t, c.Path(f.name)) == readText(t, local.Name()), true))
 	})
 
 	c.run("the mixed workload passes", func(t *testing.T, c cluster) {

@@ -1,7 +1,6 @@
 package network
 
 import (
-	"errors"
 	"fmt"
 	"time"
 
@@ -26,13 +25,16 @@ const (
 
 // bothEnds applies f to each end of the host's link.
 func (h *Host) bothEnds(f func(*netlink.Handle, netlink.Link) error) error {
-	return errors.Join(f(h.links, h.device), f(h.network.ns.links, h.port))
+	if err := f(h.links, h.device); err != nil {
+		return err
+	}
+	return f(h.network.ns.links, h.port)
 }
 
 // Shape limits the host's link to a rate, in each direction.
 func (h *Host) Shape(rate Rate) error {
 	bytesPerSecond := uint64(rate / 8)
-	return h.bothEnds(func(links *netlink.Handle, end netlink.Link) error {
+	err := h.bothEnds(func(links *netlink.Handle, end netlink.Link) error {
 		return links.QdiscReplace(&netlink.Tbf{
 			QdiscAttrs: netlink.QdiscAttrs{LinkIndex: end.Attrs().Index, Handle: netlink.MakeHandle(1, 0), Parent: netlink.HANDLE_ROOT},
 			Rate:       bytesPerSecond,
@@ -40,6 +42,10 @@ func (h *Host) Shape(rate Rate) error {
 			Limit:      uint32(float64(bytesPerSecond)*queueTime.Seconds()) + burstBytes,
 		})
 	})
+	if err != nil {
+		return fmt.Errorf("shape the link of %s, which takes the kernel's sch_tbf: %w", h.Name, err)
+	}
+	return nil
 }
 
 // SetMTU sets the size of the largest packet on the host's link.
