@@ -125,7 +125,10 @@ func TestOneCopyInMemory(t *testing.T) {
 	inOrigin, err := content.Resident(n.Plain(f.name))
 	must(t, err)
 	s := c.status(n)
-	memory := residentMemory(t, s.PID) + residentMemory(t, s.SupervisorPID)
+	var memory int64
+	for _, pid := range n.Agent.Processes() {
+		memory += residentMemory(t, pid)
+	}
 	t.Logf("the origin caches %d bytes, the mount %d MB; the agent holds %d MB", inOrigin, s.ResidentBytes/mb, memory/mb)
 	must(t, errors.Join(within("bytes cached by the origin", inOrigin, 0, f.Size/20), within("the agent's memory", memory, 1, 150*mb)))
 }

@@ -35,10 +35,8 @@ func TestCrashLoopFallsThroughToNFS(t *testing.T) {
 	supervisor := n.Agent.Supervisor
 	killed := map[int]bool{}
 	eventually(t, func() error {
-		for _, pid := range n.Processes() {
-			if pid != supervisor.PID() && syscall.Kill(pid, syscall.SIGKILL) == nil {
-				killed[pid] = true
-			}
+		if s, err := n.Agent.Status(); err == nil && syscall.Kill(s.PID, syscall.SIGKILL) == nil {
+			killed[s.PID] = true
 		}
 		return mounts(n.Origin, 1)
 	})

@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -95,17 +96,30 @@ func (a *Agent) Stop() error {
 	return nil
 }
 
-// Crash kills the supervisor and the worker together, and leaves what they had mounted.
+// Crash kills all of the agent's processes together, and leaves what they had mounted.
 func (a *Agent) Crash() error {
-	status, err := a.Status()
-	if err != nil {
-		return err
+	// All are stopped first, so that none gets to react to another's death.
+	for _, signal := range []syscall.Signal{syscall.SIGSTOP, syscall.SIGKILL} {
+		for _, pid := range a.Processes() {
+			_ = syscall.Kill(pid, signal) // a short-lived one may be gone
+		}
 	}
-	// Neither may get to react to the other's death.
-	err = errors.Join(syscall.Kill(status.PID, syscall.SIGSTOP), a.Supervisor.Signal(syscall.SIGKILL), syscall.Kill(status.PID, syscall.SIGKILL))
 	a.Supervisor.Kill()
 	a.Supervisor = nil
-	return err
+	return poll.Until(func() error {
+		if left := a.Processes(); len(left) > 0 {
+			return fmt.Errorf("processes %v survive SIGKILL", left)
+		}
+		return nil
+	})
+}
+
+// Processes lists what runs the agent's binary on the node.
+func (a *Agent) Processes() []int {
+	return slices.DeleteFunc(a.node.Processes(), func(pid int) bool {
+		binary, _ := os.Readlink(fmt.Sprintf("/proc/%d/exe", pid))
+		return binary != a.Binary
+	})
 }
 
 // Restart hands over to a new worker, as pagemesh restart does.
