@@ -3,7 +3,6 @@
 package suite_test
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"strings"
@@ -72,26 +71,21 @@ func TestMountsBelowStayReachable(t *testing.T) {
 		s.stat(s.a("../small/twin"))
 	}
 
-	if err := s.cluster.Cover(guestlab.Product, "--discards=false"); err != nil {
-		if !strings.Contains(err.Error(), s.a("below")) {
-			t.Fatalf("the agent refuses without naming %s: %v", s.a("below"), err)
-		}
-		t.Log("the agent refuses:", s.cluster[0].Uncover())
-	} else {
-		reachable()
-		// A failed revalidation of the mount point would detach what is mounted on it.
-		s.must(os.Chmod(s.server(""), 0o700))
-		s.eventually(func() (err error) {
-			bob.Do(func() { err = readable(s.a(files[0])) })
-			if err == nil {
-				return errors.New("bob still passes the closed directory")
-			}
-			return nil
-		})
-		s.must(os.Chmod(s.server(""), 0o777))
-		s.eventually(func() error { return readable(s.a(files[0])) })
-		reachable()
-		s.must(s.cluster[0].Uncover())
+	s.cover(guestlab.Product, "--discards=false")
+	reachable()
+	s.write(s.a("below/new"), secret)
+	s.must(s.cluster[0].Uncover())
+	s.expect(s.a("below/new"), secret)
+	reachable()
+
+	// One mount cannot keep the restrictions of two.
+	s.must(unix.Mount("", s.a("below/deeper"), "", unix.MS_REMOUNT|unix.MS_BIND|unix.MS_NOSUID, ""))
+	err := s.cluster.Cover(guestlab.Product, "--discards=false")
+	if err == nil || !strings.Contains(err.Error(), s.a("below/deeper")) {
+		t.Fatalf("want a refusal that names the nosuid mount: %v", err)
+	}
+	if s.cluster[0].Uncover() == nil {
+		t.Error("the agent refused with exit status 0")
 	}
 	reachable()
 }

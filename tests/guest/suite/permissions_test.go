@@ -3,6 +3,7 @@
 package suite_test
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -199,5 +200,47 @@ func TestOpenFileOutlivesItsPermissions(t *testing.T) {
 		s.noteErr("lock", fcntlLock.try(file))
 		s.must(file.Close())
 		s.refused("a second open", readable(s.a("file")), unix.EACCES)
+	})
+}
+
+// The kernel opens FIFOs, sockets and devices without asking the file system.
+func TestSpecialFilesKeepTheirPermissions(t *testing.T) {
+	compare(t, func(s *scene) {
+		open := func(flags int) func(string) error {
+			return func(path string) error {
+				file, err := unix.Open(path, flags|unix.O_NONBLOCK, 0)
+				if err != nil {
+					return err
+				}
+				return unix.Close(file)
+			}
+		}
+		connect := func(path string) error {
+			socket, err := unix.Socket(unix.AF_UNIX, unix.SOCK_STREAM, 0)
+			s.must(err)
+			defer func() { s.must(unix.Close(socket)) }()
+			// No one listens, so a caller who may connect gets ECONNREFUSED.
+			return unix.Connect(socket, &unix.SockaddrUnix{Name: path})
+		}
+		for _, kind := range []uint32{unix.S_IFIFO, unix.S_IFSOCK, unix.S_IFCHR} {
+			for _, mode := range []uint32{0o600, 0o644, 0o666} {
+				name := fmt.Sprintf("%o", kind|mode)
+				root.Do(func() {
+					s.must(unix.Mknod(s.server(name), kind, int(unix.Mkdev(1, 3))))
+					s.must(errors.Join(os.Chown(s.server(name), alice.UID, alice.GID), unix.Chmod(s.server(name), mode)))
+				})
+				path := s.a(name)
+				for _, user := range []guestlab.User{alice, bob} {
+					user.Do(func() {
+						who := fmt.Sprint(name, ", user ", user.UID, ": ")
+						s.noteErr(who+"stat", unix.Stat(path, &unix.Stat_t{}))
+						s.noteErr(who+"read", open(unix.O_RDONLY)(path))
+						s.noteErr(who+"write", open(unix.O_RDWR)(path))
+						s.noteErr(who+"connect", connect(path))
+					})
+				}
+				bob.Do(func() { s.noteErr(name+": unlink", unix.Unlink(path)) })
+			}
+		}
 	})
 }

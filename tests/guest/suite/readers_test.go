@@ -73,14 +73,25 @@ func TestOpenSeesAnAppendAtOnce(t *testing.T) {
 	})
 }
 
-// noLaterThanNFS waits until node a's NFS mount shows a change to name, and
-// then requires the very next look through the agent to show it too.
-func (s *scene) noLaterThanNFS(name string, shows func(path string) error) {
+// lease is how long the agent lets the kernel keep attributes: a stated
+// difference from NFS, by which stat and an open file may lag behind it.
+const lease = 100 * time.Millisecond
+
+// noLaterThanNFS waits until node a's NFS mount shows a change to name, and for
+// lag more. The very next look through the agent must then show it too.
+func (s *scene) noLaterThanNFS(name string, lag time.Duration, shows func(path string) error) {
 	s.Helper()
 	s.eventually(func() error {
 		_ = shows(s.a(name)) // keeps whatever the agent caches as fresh as can be
 		return shows(s.beneath(name))
 	})
+	if lag > 0 {
+		// The kernel rounds a lease up to its clock's ticks.
+		time.Sleep(lag)
+		for range 3 {
+			nextTick()
+		}
+	}
 	if err := shows(s.a(name)); err != nil {
 		noticed := time.Now()
 		s.eventually(func() error { return shows(s.a(name)) })
@@ -111,12 +122,12 @@ func TestTailFollowsALog(t *testing.T) {
 		more := bytes.Repeat([]byte("one more line\n"), 400)
 		log = slices.Concat(log, more)
 		s.must(appendTo(s.outsider("log"), more))
-		s.noLaterThanNFS("log", follow)
+		s.noLaterThanNFS("log", lease, follow)
 
 		nextTick()
 		log = bytes.ToUpper(log)
 		s.must(writeAt(s.outsider("log"), log, 0))
-		s.noLaterThanNFS("log", follow)
+		s.noLaterThanNFS("log", lease, follow)
 	})
 }
 
@@ -125,7 +136,7 @@ func TestRenameOverACachedName(t *testing.T) {
 		s.cached("file", noise(1, 2*page))
 		s.write(s.outsider("next"), noise(2, 2*page))
 		s.must(os.Rename(s.outsider("next"), s.outsider("file")))
-		s.noLaterThanNFS("file", func(path string) error {
+		s.noLaterThanNFS("file", 0, func(path string) error {
 			err := holds(path, noise(2, 2*page))
 			if errors.Is(err, unix.ESTALE) {
 				s.Fatal(err)
@@ -257,7 +268,7 @@ func TestMissingNameAppears(t *testing.T) {
 		s.refused("stat", exists(s.a("file")), unix.ENOENT)
 		nextTick()
 		s.write(s.outsider("file"), secret)
-		s.noLaterThanNFS("file", exists)
+		s.noLaterThanNFS("file", 0, exists)
 		s.expect(s.a("file"), secret)
 	})
 }
