@@ -1,0 +1,160 @@
+// Package cache is the bookkeeping for the kernel's page cache: which version
+// each file's pages belong to, whether they may be kept and offered, their
+// sums, and the fetches in flight. It holds no file data of its own.
+//
+// Lock order: File.mu, then the listener's lock. Store.mu is never held with either.
+package cache
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/pagemesh/pagemesh"
+)
+
+// Inode is what the mount does for one file's bookkeeping.
+type Inode interface {
+	// Retrieve copies cached pages from the kernel, up to the first one that is missing.
+	Retrieve(ctx context.Context, offset int64, into []byte) (int, error)
+	// Resident returns the pages of a block that the probes know to be cached.
+	Resident(pagemesh.Block) pagemesh.Pages
+	// ServerVersion asks the server, past any attribute cache.
+	ServerVersion(ctx context.Context) (pagemesh.Version, error)
+	// Keep records, for the next worker, the version whose pages may be kept, or nil for none.
+	Keep(*pagemesh.Version)
+}
+
+// Cause is why the coordinator should hear of a block.
+type Cause uint8
+
+const (
+	// Evicted means that the kernel has dropped pages.
+	Evicted Cause = iota
+	// Withdrawn means that pages are no longer offered, or never arrived.
+	Withdrawn
+	// Resting means that the pages are here, and that nothing reads the file now.
+	Resting
+)
+
+// Listener hears of blocks whose listing is out of date. It must not call back.
+type Listener interface {
+	Changed(pagemesh.File, pagemesh.Version, pagemesh.Block, Cause)
+}
+
+// Store holds the bookkeeping of all mounts.
+type Store struct {
+	settle   time.Duration
+	limit    int64
+	listener Listener
+	blocks   atomic.Int64 // that have sums
+
+	mu    sync.RWMutex // guards files
+	files map[pagemesh.File]*File
+}
+
+// NewStore returns a store that keeps the sums of at most limit blocks. A
+// version is shared once it has been unchanged for settle.
+func NewStore(settle time.Duration, limit int64, l Listener) *Store {
+	return &Store{settle: settle, limit: limit, listener: l, files: map[pagemesh.File]*File{}}
+}
+
+// Add starts the bookkeeping of an inode that has no pages.
+func (s *Store) Add(id pagemesh.File, inode Inode) *File {
+	f := &File{store: s, id: id, inode: inode, epoch: 1}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.files[id] = f
+	return f
+}
+
+// Resume starts the bookkeeping of an inode that an earlier worker served. Its
+// pages are of the kept version, or of any if that is nil. They have no sums,
+// so they are never offered.
+func (s *Store) Resume(id pagemesh.File, inode Inode, kept *pagemesh.Version) *File {
+	f := s.Add(id, inode)
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if kept == nil {
+		f.taints++
+	} else {
+		f.version, f.known, f.changed = *kept, true, Now()
+	}
+	return f
+}
+
+// Remove ends the offers of a file: the kernel has dropped the inode, or its
+// number now belongs to another file.
+func (s *Store) Remove(f *File) {
+	s.mu.Lock()
+	if s.files[f.id] == f {
+		delete(s.files, f.id)
+	}
+	s.mu.Unlock()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.retire(Evicted)
+	f.known, f.removed = false, true
+}
+
+// Find returns a file's bookkeeping, or nil.
+func (s *Store) Find(id pagemesh.File) *File {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return s.files[id]
+}
+
+func (s *Store) all() []*File {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return slices.Collect(maps.Values(s.files))
+}
+
+// Announce reports every offered block of the stripes that moved says yes to.
+func (s *Store) Announce(moved func(pagemesh.File, pagemesh.Stripe) bool) {
+	for _, f := range s.all() {
+		version, blocks := f.offered()
+		verdicts := map[pagemesh.Stripe]bool{}
+		for _, b := range blocks {
+			yes, asked := verdicts[b.Stripe()]
+			if !asked {
+				yes = moved(f.id, b.Stripe())
+				verdicts[b.Stripe()] = yes
+			}
+			if yes {
+				s.listener.Changed(f.id, version, b, Resting)
+			}
+		}
+	}
+}
+
+// Reconcile drops the sums of pages that the probes do not know to be cached.
+// It repairs the loss of evictions.
+func (s *Store) Reconcile() {
+	for _, f := range s.all() {
+		_, blocks := f.offered()
+		for _, b := range blocks {
+			f.Evict(pagemesh.Extent{Block: b, Pages: ^f.inode.Resident(b)})
+		}
+	}
+}
+
+// trim keeps the sums within the limit, which only a node without probes
+// reaches. Such a node cannot know which pages are left, so any choice will do.
+func (s *Store) trim() {
+	if s.blocks.Load() <= s.limit {
+		return
+	}
+	for _, f := range s.all() {
+		_, blocks := f.offered()
+		for _, b := range blocks {
+			if s.blocks.Load() <= s.limit-s.limit/8 {
+				return
+			}
+			f.Evict(pagemesh.Extent{Block: b, Pages: ^pagemesh.Pages(0)})
+		}
+	}
+}

@@ -1,0 +1,261 @@
+// Package conduit carries requests from /dev/fuse to a file system, and keeps
+// them across the worker's death.
+//
+// go-fuse decodes and dispatches each request, but the reading is ours, for
+// three reasons:
+//   - A request is read straight into a journal that outlives the worker. The
+//     next worker finds it there, on any kernel, and knows whether it is in doubt.
+//   - A caller that is killed while the origin hangs must be answered although
+//     its handler is stuck.
+//   - The kernel sends RELEASE in the background. One reader at a time keeps
+//     the requests in order, so a later one can wait for it.
+//
+// Reading never waits for a handler: whoever has read a request starts another
+// reader before serving it.
+package conduit
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"os"
+	"sync"
+	"sync/atomic"
+	"unsafe"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sync/semaphore"
+	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh/agent/internal/buffer"
+)
+
+const (
+	// MaxTransfer is the size of the largest READ or WRITE.
+	MaxTransfer = buffer.Max
+	// maxReading bounds the buffers of the READs in progress. Others wait their turn.
+	maxReading = 64 << 20
+	// maxBackground bounds read-ahead and write-back. The kernel's default of 12 cannot fill a link.
+	maxBackground = 256
+)
+
+// Node is the kernel's name for an inode.
+type Node uint64
+
+// Unique is the kernel's name for a request.
+type Unique uint64
+
+// Conduit serves one FUSE connection.
+type Conduit struct {
+	device  *os.File
+	fd      int
+	journal *journal
+	server  *fuse.ProtocolServer
+	log     *slog.Logger
+	onInit  func()
+	room    *semaphore.Weighted
+
+	reading  atomic.Bool // a goroutine is reading, or about to
+	frozen   atomic.Bool // no more requests are read
+	ended    chan struct{}
+	endOnce  sync.Once
+	tasks    sync.WaitGroup
+	activity chan struct{}
+	commits  gate
+	// replies is held shared around each write to the device, and for good by Freeze.
+	replies sync.RWMutex
+
+	mu         sync.Mutex // guards the rest; nothing blocks under it
+	calls      map[Unique]*Call
+	releases   map[*Call]struct{}
+	retrievals map[Unique]*retrieval
+	retrieval  Unique
+}
+
+// Open takes over a connection's device and its journal, which is empty for the first worker.
+func Open(device, journalFile *os.File, log *slog.Logger) (*Conduit, error) {
+	j, err := openJournal(journalFile)
+	if err != nil {
+		return nil, err
+	}
+	c := &Conduit{
+		device: device, fd: int(device.Fd()), journal: j, log: log,
+		room:  semaphore.NewWeighted(maxReading),
+		ended: make(chan struct{}), activity: make(chan struct{}, 1),
+		calls: map[Unique]*Call{}, releases: map[*Call]struct{}{}, retrievals: map[Unique]*retrieval{},
+		retrieval: Unique(rand.Uint64()), // answers to the last worker's may still arrive
+	}
+	// The last worker may have frozen it.
+	if err := unix.SetNonblock(c.fd, false); err != nil {
+		return nil, errors.Join(err, c.Close())
+	}
+	return c, nil
+}
+
+// Serve answers requests until the mount is gone. It calls onInit when the
+// kernel has accepted the connection, which only the first worker sees.
+func (c *Conduit) Serve(fs fuse.RawFileSystem, onInit func()) {
+	c.onInit = onInit
+	c.server = fuse.NewProtocolServer(fs, &fuse.MountOptions{
+		MaxWrite:      MaxTransfer,
+		MaxBackground: maxBackground,
+		EnableLocks:   true,
+		// The origin applies the umask, or a default ACL, and clears set-id bits itself.
+		ExtraCapabilities: fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2 |
+			fuse.CAP_ATOMIC_O_TRUNC | fuse.CAP_READDIRPLUS_AUTO,
+		DisabledCapabilities: fuse.CAP_PASSTHROUGH,
+		Logger:               slog.NewLogLogger(c.log.Handler(), slog.LevelDebug),
+		PanicHandler:         crash,
+	})
+	c.replay()
+	c.tasks.Go(c.watch)
+	c.tasks.Go(c.work)
+	<-c.ended
+	c.tasks.Wait()
+}
+
+// crash ends the worker. After a panic its tables are suspect, and the next worker rebuilds them.
+func crash(cause any) fuse.Status { panic(cause) }
+
+// Close frees the connection's resources, once Serve has returned.
+func (c *Conduit) Close() error { return errors.Join(c.journal.close(), c.device.Close()) }
+
+// Ended is closed when the mount is gone.
+func (c *Conduit) Ended() <-chan struct{} { return c.ended }
+
+// Call returns the state of a request that is being served.
+func (c *Conduit) Call(h *fuse.InHeader) *Call {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.calls[Unique(h.Unique)]
+}
+
+// work reads and serves requests for as long as no other goroutine is reading.
+func (c *Conduit) work() {
+	for !c.frozen.Load() && c.reading.CompareAndSwap(false, true) {
+		call, err := c.next()
+		c.reading.Store(false)
+		if err != nil {
+			c.end(err)
+			return
+		}
+		if call != nil {
+			c.tasks.Go(c.work)
+			c.serve(call)
+		}
+	}
+}
+
+// next returns the next request that needs a handler, or nil if the conduit is frozen.
+func (c *Conduit) next() (*Call, error) {
+	for !c.frozen.Load() {
+		s, err := c.journal.take()
+		if err != nil {
+			return nil, err
+		}
+		_, err = unix.Read(c.fd, s.space())
+		switch {
+		case err == nil:
+			s.state.Store(stateStarted)
+			if call := c.accept(s); call != nil {
+				return call, nil
+			}
+		case errors.Is(err, unix.EINTR), errors.Is(err, unix.EAGAIN), errors.Is(err, unix.ENOENT):
+			c.journal.free(s)
+		default:
+			c.journal.free(s)
+			return nil, err
+		}
+	}
+	return nil, nil
+}
+
+// accept deals with the requests that take no time, and registers the others.
+func (c *Conduit) accept(s *slot) *Call {
+	switch s.header().Opcode {
+	case opInterrupt:
+		c.interrupt(Unique((*fuse.InterruptIn)(unsafe.Pointer(s.header())).Unique))
+	case opForget, opBatchForget:
+		if _, status := c.server.HandleRequest([][]byte{s.request()}, nil); !status.Ok() {
+			c.log.Error("cannot decode a FORGET", "status", status)
+		}
+	default:
+		return c.register(s)
+	}
+	c.journal.free(s)
+	return nil
+}
+
+func (c *Conduit) end(cause error) {
+	c.endOnce.Do(func() {
+		if !errors.Is(cause, unix.ENODEV) {
+			// Callers would hang on a connection that nobody reads. The next worker tries again.
+			panic(fmt.Errorf("read /dev/fuse: %w", cause))
+		}
+		c.frozen.Store(true)
+		close(c.ended)
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		for _, call := range c.calls {
+			call.cancel()
+		}
+	})
+}
+
+// serve runs a request's handler and writes its reply.
+func (c *Conduit) serve(call *Call) {
+	defer c.finish(call)
+	request := call.slot.request()
+	switch call.opcode {
+	case opNotifyReply:
+		c.retrieved(request)
+		return
+	case opIoctl:
+		call.reply(errorReply(call.unique, unix.ENOTTY))
+		return
+	case opInit:
+		c.journal.saveInit(request)
+		defer c.onInit()
+	}
+
+	// A reply with a payload gets a buffer of its own, which a READ may share with peers.
+	var out [][]byte
+	if size := payloadSize(call.slot); size == 0 {
+		call.buffer = buffer.Get(smallReply)
+		out = [][]byte{call.buffer.Bytes()}
+	} else {
+		if call.opcode == opRead {
+			if c.room.Acquire(call, int64(size)) != nil {
+				return
+			}
+			defer c.room.Release(int64(size))
+		}
+		call.buffer = buffer.Get(size)
+		out = [][]byte{call.head[:], call.buffer.Bytes()}
+	}
+	defer call.buffer.Release()
+
+	_, status := c.server.HandleRequest([][]byte{request}, out)
+	if !status.Ok() {
+		call.reply(errorReply(call.unique, unix.Errno(status)))
+		return
+	}
+	length := int((*fuse.OutHeader)(unsafe.Pointer(&out[0][0])).Length)
+	if len(out) == 1 {
+		out[0] = out[0][:length]
+	} else {
+		out[1] = out[1][:length-headerSize]
+	}
+	call.reply(out...)
+}
+
+// write sends a reply or a notification.
+func (c *Conduit) write(parts ...[]byte) error {
+	c.replies.RLock()
+	defer c.replies.RUnlock()
+	return write(c.fd, parts...)
+}
+
+var _ context.Context = (*Call)(nil)

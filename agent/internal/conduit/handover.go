@@ -1,0 +1,154 @@
+package conduit
+
+import (
+	"context"
+	"os"
+	"strconv"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// gate counts the committed calls, and holds back new ones while it is shut.
+type gate struct {
+	mu     sync.Mutex
+	inside int
+	opened chan struct{} // nil while open
+	empty  chan struct{} // closed when a shut gate has nobody inside
+}
+
+func (g *gate) enter() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for g.opened != nil {
+		opened := g.opened
+		g.mu.Unlock()
+		<-opened
+		g.mu.Lock()
+	}
+	g.inside++
+}
+
+func (g *gate) leave() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.inside--; g.inside == 0 && g.opened != nil {
+		close(g.empty)
+	}
+}
+
+// Drain waits until no call is in doubt, and keeps it so until Resume.
+func (c *Conduit) Drain(ctx context.Context) error {
+	g := &c.commits
+	g.mu.Lock()
+	if g.opened == nil {
+		g.opened, g.empty = make(chan struct{}), make(chan struct{})
+		if g.inside == 0 {
+			close(g.empty)
+		}
+	}
+	empty := g.empty
+	g.mu.Unlock()
+	select {
+	case <-empty:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// Resume undoes Drain.
+func (c *Conduit) Resume() {
+	g := &c.commits
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.opened != nil {
+		close(g.opened)
+		g.opened = nil
+	}
+}
+
+// Freeze stops all reading and writing of the device, so that the process can
+// exit without cutting a copy short, which would fail its request.
+func (c *Conduit) Freeze() {
+	c.frozen.Store(true)
+	_ = unix.SetNonblock(c.fd, true) // fails only if the mount is gone
+	for deadline := time.Now().Add(time.Second); c.reading.Load() && time.Now().Before(deadline); time.Sleep(time.Millisecond) {
+		// A signal restarts the reader's call, which then does not block. Go ignores this one.
+		threads, _ := os.ReadDir("/proc/self/task")
+		for _, thread := range threads {
+			if id, err := strconv.Atoi(thread.Name()); err == nil {
+				_ = unix.Tgkill(os.Getpid(), id, unix.SIGURG) // the thread may have exited
+			}
+		}
+	}
+	c.replies.Lock()
+}
+
+// Unanswered returns the requests that the last worker left, and that Serve will deal with.
+func (c *Conduit) Unanswered() map[Unique]bool {
+	left := map[Unique]bool{}
+	for i := range c.journal.slots {
+		if s := &c.journal.slots[i]; s.state.Load() != stateFree && c.waiting(s) {
+			left[Unique(s.header().Unique)] = true
+		}
+	}
+	return left
+}
+
+// waiting reports whether the kernel waits for a reply to a slot's request. It
+// asks by answering an INTERRUPT of that request, which has no other effect.
+func (c *Conduit) waiting(s *slot) bool {
+	switch h := s.header(); h.Opcode {
+	case 0, opForget, opBatchForget, opNotifyReply, opInterrupt:
+		return false
+	default:
+		return c.write(errorReply(Unique(h.Unique|1), 0)) == nil
+	}
+}
+
+// InDoubt returns the calls that have failed because a worker died in them, since the mount was made.
+func (c *Conduit) InDoubt() uint64 { return c.journal.head.inDoubt.Load() }
+
+// replay serves what the last worker left in the journal.
+func (c *Conduit) replay() {
+	if init := c.journal.savedInit(); len(init) > 0 {
+		// go-fuse must learn what was agreed. The kernel has had its reply.
+		c.server.HandleRequest([][]byte{init}, [][]byte{make([]byte, smallReply)})
+	}
+	var (
+		calls      []*Call
+		interrupts []*slot
+	)
+	for i := range c.journal.slots {
+		s := &c.journal.slots[i]
+		state, h := s.state.Load(), s.header()
+		switch waiting := state != stateFree && c.waiting(s); {
+		case state == stateFree:
+			continue
+		case h.Opcode == opInterrupt:
+			interrupts = append(interrupts, s)
+			continue
+		case waiting && state != stateCommitted:
+			s.state.Store(stateStarted)
+			calls = append(calls, c.register(s))
+			continue
+		case waiting:
+			c.journal.head.inDoubt.Add(1)
+			c.log.Warn("a call was in doubt when the worker died; its caller gets EIO", "opcode", h.Opcode, "pid", h.Pid)
+			_ = c.write(errorReply(Unique(h.Unique), unix.EIO)) // fails only if the mount is gone
+		case state == stateReading && h.Opcode == opWrite:
+			// The kill cut the kernel's copy short, and the kernel has failed the call itself.
+			c.journal.head.inDoubt.Add(1)
+		}
+		// A FORGET is dropped: applying it twice could free a node that the kernel still uses.
+		c.journal.free(s)
+	}
+	for _, s := range interrupts {
+		c.accept(s)
+	}
+	for _, call := range calls {
+		c.tasks.Go(func() { c.serve(call) })
+	}
+}

@@ -1,0 +1,166 @@
+package conduit
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+	"unsafe"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh"
+)
+
+// The journal is a page of head, then slots. A slot's first page has its state
+// and, at its end, the start of the request: so a WRITE's data starts on a page
+// boundary, as O_DIRECT wants. Only touched pages take memory.
+const (
+	page      = pagemesh.PageSize
+	slotSize  = page + MaxTransfer + page
+	requestAt = page - int(unsafe.Sizeof(fuse.WriteIn{}))
+	// maxSlots bounds the requests in progress. Further ones wait in the kernel.
+	maxSlots = 1 << 15
+	// trimAfter is how long free slots keep the pages of large requests.
+	trimAfter = 2 * time.Second
+)
+
+// The states of a slot.
+const (
+	stateFree uint32 = iota
+	// stateReading: the kernel may have put a request here, or a part of one.
+	stateReading
+	// stateStarted: the request is whole, and may be carried out again.
+	stateStarted
+	// stateCommitted: the request may have been carried out, and must not be again.
+	stateCommitted
+)
+
+type journalHead struct {
+	inDoubt    atomic.Uint64
+	initLength atomic.Uint32
+	init       [256]byte
+}
+
+type slot struct {
+	state       atomic.Uint32
+	interrupted atomic.Bool
+	// large is set once a request has touched more than the first two pages.
+	large bool
+	_     [requestAt - 9]byte
+	data  [slotSize - requestAt]byte
+}
+
+func (s *slot) header() *fuse.InHeader { return (*fuse.InHeader)(unsafe.Pointer(&s.data)) }
+func (s *slot) space() []byte          { return s.data[:] }
+func (s *slot) request() []byte        { return s.data[:min(int(s.header().Length), len(s.data))] }
+
+type journal struct {
+	file   *os.File
+	memory []byte
+	head   *journalHead
+	slots  []slot // those that the file has room for
+
+	mu      sync.Mutex // guards slots and the rest
+	vacancy sync.Cond
+	unused  []*slot // the most recently used last
+	trimmer *time.Timer
+}
+
+func openJournal(file *os.File) (*journal, error) {
+	info, err := file.Stat()
+	if err != nil {
+		return nil, err
+	}
+	if info.Size() == 0 {
+		if err := file.Truncate(page); err != nil {
+			return nil, err
+		}
+	}
+	memory, err := unix.Mmap(int(file.Fd()), 0, page+maxSlots*slotSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_NORESERVE)
+	if err != nil {
+		return nil, fmt.Errorf("map the journal: %w", err)
+	}
+	j := &journal{
+		file: file, memory: memory,
+		head:  (*journalHead)(unsafe.Pointer(&memory[0])),
+		slots: unsafe.Slice((*slot)(unsafe.Pointer(&memory[page])), maxSlots)[:info.Size()/slotSize],
+	}
+	j.vacancy.L = &j.mu
+	for i := range j.slots {
+		if j.slots[i].state.Load() == stateFree {
+			j.unused = append(j.unused, &j.slots[i])
+		}
+	}
+	return j, nil
+}
+
+func (j *journal) close() error {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.unused = nil // leaves the trimmer nothing to touch
+	return errors.Join(unix.Munmap(j.memory), j.file.Close())
+}
+
+// take returns a slot to read a request into.
+func (j *journal) take() (*slot, error) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	for len(j.unused) == 0 {
+		if len(j.slots) == maxSlots {
+			j.vacancy.Wait()
+			continue
+		}
+		if err := j.file.Truncate(page + int64(len(j.slots)+1)*slotSize); err != nil {
+			return nil, fmt.Errorf("grow the journal: %w", err)
+		}
+		j.slots = j.slots[:len(j.slots)+1]
+		j.unused = append(j.unused, &j.slots[len(j.slots)-1])
+	}
+	s := j.unused[len(j.unused)-1]
+	j.unused = j.unused[:len(j.unused)-1]
+	*s.header() = fuse.InHeader{}
+	// A kill makes the kernel's copy fail on a page that it has to fault in. Most requests end in this one.
+	s.data[page-requestAt] = 0
+	s.interrupted.Store(false)
+	s.state.Store(stateReading)
+	return s, nil
+}
+
+func (j *journal) free(s *slot) {
+	s.state.Store(stateFree)
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if s.header().Length > page {
+		s.large = true
+		if j.trimmer == nil {
+			j.trimmer = time.AfterFunc(trimAfter, j.trim)
+		}
+	}
+	j.unused = append(j.unused, s)
+	j.vacancy.Signal()
+}
+
+// trim gives the pages of large requests back to the kernel.
+func (j *journal) trim() {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.trimmer = nil
+	for _, s := range j.unused {
+		if s.large {
+			at := int64(uintptr(unsafe.Pointer(s)) - uintptr(unsafe.Pointer(j.head)))
+			// If this fails, the memory is merely kept.
+			_ = unix.Fallocate(int(j.file.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, at+2*page, slotSize-2*page)
+			s.large = false
+		}
+	}
+}
+
+func (j *journal) saveInit(request []byte) {
+	j.head.initLength.Store(uint32(copy(j.head.init[:], request)))
+}
+
+func (j *journal) savedInit() []byte { return j.head.init[:j.head.initLength.Load()] }

@@ -1,0 +1,68 @@
+package conduit
+
+import (
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh/agent/internal/task"
+)
+
+const watchEvery = 100 * time.Millisecond
+
+// interrupt notes a signal. The kernel sends one INTERRUPT, for any signal, and
+// none for a later SIGKILL. So the call goes on, and the watcher takes over.
+func (c *Conduit) interrupt(u Unique) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	// Requests are registered in order, so one that is not here has been answered.
+	if call := c.calls[u]; call != nil {
+		call.slot.interrupted.Store(true)
+	}
+}
+
+// watch lets callers die whose calls are stuck. It sleeps while the mount is idle.
+func (c *Conduit) watch() {
+	for {
+		select {
+		case <-c.ended:
+			return
+		case <-c.activity:
+		}
+		for busy := true; busy; {
+			select {
+			case <-c.ended:
+				return
+			case <-time.After(watchEvery):
+			}
+			var suspects []*Call
+			suspects, busy = c.suspects()
+			for _, call := range suspects {
+				if task.Dying(task.ID(call.thread)) {
+					call.abandon()
+				}
+			}
+		}
+	}
+}
+
+// suspects returns the old calls whose callers may be dying, and whether there is any call.
+func (c *Conduit) suspects() (suspects []*Call, busy bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, call := range c.calls {
+		// A killed process closes its files after it has taken its signal, so those bring no INTERRUPT.
+		if call.ticks++; call.ticks > 1 && !call.answered.Load() && (call.opcode == opFlush || call.Interrupted()) {
+			suspects = append(suspects, call)
+		}
+	}
+	return suspects, len(c.calls) > 0
+}
+
+// abandon answers in the handler's place. The handler runs on, and its reply is dropped.
+func (call *Call) abandon() {
+	if call.answered.CompareAndSwap(false, true) {
+		_ = call.conduit.write(errorReply(call.unique, unix.EINTR)) // fails only if the mount is gone
+		call.cancel()
+	}
+}

@@ -1,0 +1,69 @@
+package conduit
+
+import (
+	"errors"
+	"unsafe"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+)
+
+// The opcodes that the conduit tells apart. go-fuse does not export them.
+const (
+	opForget      = 2
+	opRead        = 15
+	opWrite       = 16
+	opRelease     = 18
+	opGetXattr    = 22
+	opListXattr   = 23
+	opFlush       = 25
+	opInit        = 26
+	opReadDir     = 28
+	opInterrupt   = 36
+	opIoctl       = 39
+	opNotifyReply = 41
+	opBatchForget = 42
+	opReadDirPlus = 44
+)
+
+const (
+	headerSize = int(unsafe.Sizeof(fuse.OutHeader{}))
+	// smallReply holds any reply without a payload, and the target of a symlink.
+	smallReply = 2 * unix.PathMax
+)
+
+// payloadSize returns the room that a request asks for in its reply.
+func payloadSize(s *slot) int {
+	switch s.header().Opcode {
+	case opRead, opReadDir, opReadDirPlus:
+		return min(int((*fuse.ReadIn)(unsafe.Pointer(s.header())).Size), MaxTransfer)
+	case opGetXattr, opListXattr:
+		return min(int((*fuse.GetXAttrIn)(unsafe.Pointer(s.header())).Size), MaxTransfer)
+	}
+	return 0
+}
+
+type wireStruct interface {
+	fuse.OutHeader | fuse.NotifyInvalInodeOut | fuse.NotifyRetrieveOut
+}
+
+func bytesOf[T wireStruct](v *T) []byte {
+	return unsafe.Slice((*byte)(unsafe.Pointer(v)), unsafe.Sizeof(*v))
+}
+
+func errorReply(u Unique, errno unix.Errno) []byte {
+	return bytesOf(&fuse.OutHeader{Length: uint32(headerSize), Status: -int32(errno), Unique: uint64(u)})
+}
+
+// notification returns the parts of a message to the kernel. go-fuse's codes are negative.
+func notification(code int32, body []byte) [][]byte {
+	return [][]byte{bytesOf(&fuse.OutHeader{Length: uint32(headerSize + len(body)), Status: -code}), body}
+}
+
+func write(fd int, parts ...[]byte) error {
+	for {
+		if _, err := unix.Writev(fd, parts); !errors.Is(err, unix.EINTR) {
+			return err
+		}
+	}
+}

@@ -1,0 +1,6 @@
+//go:build !fault_noversion
+
+package fault
+
+// NoVersionCheck is set by the tag fault_noversion.
+const NoVersionCheck = false

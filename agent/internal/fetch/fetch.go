@@ -1,0 +1,188 @@
+// Package fetch is the miss path: from the coordinator to the holders, and else to the origin.
+package fetch
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync/atomic"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/agent/internal/cache"
+	"github.com/pagemesh/pagemesh/coordinator"
+	"github.com/pagemesh/pagemesh/transport"
+)
+
+// Mesh reaches the other nodes. Every call ends after a bounded wait.
+type Mesh interface {
+	// Ask returns an answer without turns if no coordinator can be reached.
+	Ask(context.Context, coordinator.Question) coordinator.Answer
+	Forward(context.Context, pagemesh.Node, transport.Forward, []byte) ([]pagemesh.Sum, error)
+}
+
+// Origin is one open of a file at the origin.
+type Origin interface {
+	// ReadAt reads into p until it has at least the given number of bytes, or the file ends.
+	ReadAt(ctx context.Context, p []byte, offset int64, atLeast int) (int, error)
+}
+
+// ErrShrunk is the error of a miss that found the file shorter than its version says.
+var ErrShrunk = errors.New("the file has shrunk")
+
+// Fetcher fills misses.
+type Fetcher struct {
+	mesh                 Mesh
+	fromOrigin, fromPeer atomic.Uint64
+}
+
+// New returns a Fetcher.
+func New(mesh Mesh) *Fetcher { return &Fetcher{mesh: mesh} }
+
+// Bytes returns the bytes of misses by their source.
+func (f *Fetcher) Bytes() (origin, peer uint64) { return f.fromOrigin.Load(), f.fromPeer.Load() }
+
+// FromOrigin fills p from the origin alone, unless the file ends first.
+func (f *Fetcher) FromOrigin(ctx context.Context, origin Origin, p []byte, offset int64) (int, error) {
+	n, err := origin.ReadAt(ctx, p, offset, len(p))
+	f.fromOrigin.Add(uint64(n))
+	return n, err
+}
+
+// Fill fetches and ends all flights of a miss, and returns their bytes.
+func (f *Fetcher) Fill(ctx context.Context, m *cache.Miss, origin Origin) (int, error) {
+	j := job{f, m, origin}
+	var group errgroup.Group
+	// One question covers the READ, unless it crosses into another coordinator's stripe.
+	for rest := m.Flights; len(rest) > 0; {
+		stripe, n := rest[0].Extent.Block.Stripe(), 1
+		for n < len(rest) && rest[n].Extent.Block.Stripe() == stripe {
+			n++
+		}
+		flights := rest[:n]
+		if rest = rest[n:]; len(rest) > 0 {
+			group.Go(func() error { return j.fillStripe(ctx, flights) })
+		} else if err := errors.Join(j.fillStripe(ctx, flights), group.Wait()); err != nil {
+			return 0, err
+		}
+	}
+	return length(m.Flights), nil
+}
+
+type job struct {
+	*Fetcher
+	miss   *cache.Miss
+	origin Origin
+}
+
+func (j job) fillStripe(ctx context.Context, flights []*cache.Flight) error {
+	q := coordinator.Question{File: j.miss.ID, Version: j.miss.Version}
+	for _, fl := range flights {
+		q.Wanted = append(q.Wanted, fl.Extent)
+	}
+	answer := j.mesh.Ask(ctx, q)
+	if len(answer.Turns) == 0 {
+		return j.fillFromOrigin(ctx, flights)
+	}
+	var group errgroup.Group
+	for _, fl := range flights {
+		fl.Place(answer.Ticket)
+		group.Go(func() error { return j.fillFlight(ctx, fl, answer) })
+	}
+	return group.Wait()
+}
+
+// fillFromOrigin reads neighbouring flights in one call.
+func (j job) fillFromOrigin(ctx context.Context, flights []*cache.Flight) error {
+	for _, fl := range flights {
+		fl.Place(0)
+	}
+	err := j.read(ctx, flights[0].Data[:length(flights)], flights[0].Extent.Offset())
+	for _, fl := range flights {
+		if err != nil {
+			j.miss.Fail(fl)
+		} else {
+			j.miss.Land(fl, pagemesh.Sums(fl.Data), true)
+		}
+	}
+	return err
+}
+
+// fillFlight takes what the holders have of one block, and the rest from the origin.
+func (j job) fillFlight(ctx context.Context, fl *cache.Flight, answer coordinator.Answer) error {
+	sums := make([]pagemesh.Sum, fl.Extent.Pages.Count())
+	missing := fl.Extent.Pages
+	for _, turn := range answer.Turns {
+		if turn.Extent.Block != fl.Extent.Block {
+			continue
+		}
+		err := j.forward(ctx, fl, sums, turn, answer.Ticket)
+		if err == nil {
+			missing &^= turn.Extent.Pages
+			continue
+		}
+		// One more holder, and only one that need not be waited for.
+		for _, retry := range j.mesh.Ask(ctx, j.retryQuestion(turn, err)).Turns {
+			if j.forward(ctx, fl, sums, retry, 0) == nil {
+				missing &^= retry.Extent.Pages
+			}
+		}
+	}
+	for run := range missing.Runs() {
+		data, runSums := cache.Part(fl.Extent.Pages, run, fl.Data, sums)
+		if err := j.read(ctx, data, pagemesh.Extent{Block: fl.Extent.Block, Pages: run}.Offset()); err != nil {
+			j.miss.Fail(fl)
+			return err
+		}
+		copy(runSums, pagemesh.Sums(data))
+	}
+	j.miss.Land(fl, sums, missing != 0)
+	return nil
+}
+
+func (j job) forward(ctx context.Context, fl *cache.Flight, sums []pagemesh.Sum, turn coordinator.Turn, ticket coordinator.Ticket) error {
+	data, turnSums := cache.Part(fl.Extent.Pages, turn.Extent.Pages, fl.Data, sums)
+	got, err := j.mesh.Forward(ctx, turn.Holder, transport.Forward{
+		File: j.miss.ID, Version: j.miss.Version, Extent: turn.Extent, Ticket: ticket,
+	}, data)
+	if err == nil {
+		copy(turnSums, got)
+		j.fromPeer.Add(uint64(len(data)))
+	}
+	return err
+}
+
+// retryQuestion asks for another holder, and corrects the directory if it was at fault.
+func (j job) retryQuestion(failed coordinator.Turn, cause error) coordinator.Question {
+	q := coordinator.Question{
+		File: j.miss.ID, Version: j.miss.Version,
+		Wanted: []pagemesh.Extent{failed.Extent},
+		Avoid:  []pagemesh.NodeName{failed.Holder.Name},
+	}
+	refusal, refused := errors.AsType[transport.Refusal](cause)
+	if refused && refusal.Wrong() || slices.ContainsFunc(disqualifying, func(e error) bool { return errors.Is(cause, e) }) {
+		q.Failed = failed.Holder.Name
+	}
+	return q
+}
+
+var disqualifying = []error{transport.ErrSilent, transport.ErrStalled, transport.ErrCorrupt}
+
+// read fills data from the origin. It asks for whole pages, as O_DIRECT wants.
+func (j job) read(ctx context.Context, data []byte, offset int64) error {
+	whole := (len(data) + pagemesh.PageSize - 1) / pagemesh.PageSize * pagemesh.PageSize
+	n, err := j.origin.ReadAt(ctx, data[:whole], offset, len(data))
+	j.fromOrigin.Add(uint64(min(n, len(data))))
+	if err == nil && n < len(data) {
+		return ErrShrunk
+	}
+	return err
+}
+
+func length(flights []*cache.Flight) (n int) {
+	for _, fl := range flights {
+		n += len(fl.Data)
+	}
+	return n
+}

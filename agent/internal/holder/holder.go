@@ -1,0 +1,97 @@
+// Package holder serves this node's pages to peers. It never reads the origin for them.
+package holder
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/sync/semaphore"
+
+	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/agent/internal/buffer"
+	"github.com/pagemesh/pagemesh/agent/internal/cache"
+	"github.com/pagemesh/pagemesh/agent/internal/fault"
+	"github.com/pagemesh/pagemesh/transport"
+)
+
+const (
+	// MaxBytes bounds the forwards in progress, parked ones included. Beyond it
+	// the holder refuses: a queue would only add to the askers' wait.
+	MaxBytes = 48 << 20
+	// leastCost is what a small forward counts for, which bounds their number.
+	leastCost      = 16 << 10
+	maxRechecks    = 16
+	recheckTimeout = 5 * time.Second
+)
+
+// Holder answers forwards.
+type Holder struct {
+	store *cache.Store
+	// hurry sends the pending discards now.
+	hurry    func()
+	room     *semaphore.Weighted
+	rechecks errgroup.Group
+	served   atomic.Uint64
+}
+
+// New returns a holder of the store's pages, which calls hurry after a wrong forward.
+func New(store *cache.Store, hurry func()) *Holder {
+	h := &Holder{store: store, hurry: hurry, room: semaphore.NewWeighted(MaxBytes)}
+	h.rechecks.SetLimit(maxRechecks)
+	return h
+}
+
+// Served returns the bytes sent to peers.
+func (h *Holder) Served() uint64 { return h.served.Load() }
+
+// Serve calls send with the pages that a forward asks for, or returns a transport.Refusal.
+func (h *Holder) Serve(ctx context.Context, f transport.Forward, send func([]byte, []pagemesh.Sum) error) error {
+	file := h.store.Find(f.File)
+	if file == nil {
+		return h.refuse(nil, cache.ErrMissing)
+	}
+	length := f.Extent.Length(f.Version.Size)
+	cost := int64(max(length, leastCost))
+	if !h.room.TryAcquire(cost) {
+		return transport.Busy
+	}
+	defer h.room.Release(cost)
+	data := buffer.Get(length)
+	defer data.Release()
+
+	sums, err := file.Copy(ctx, f.Version, f.Extent, f.Ticket, data.Bytes())
+	if err != nil {
+		return h.refuse(file, err)
+	}
+	if fault.CorruptServing {
+		data.Bytes()[length/2] ^= 1
+	}
+	if err := send(data.Bytes(), sums); err != nil {
+		return err
+	}
+	h.served.Add(uint64(length))
+	return nil
+}
+
+func (h *Holder) refuse(file *cache.File, cause error) transport.Refusal {
+	switch {
+	case errors.Is(cause, cache.ErrMissing):
+		h.hurry()
+		return transport.Missing
+	case errors.Is(cause, cache.ErrNewer):
+		h.rechecks.TryGo(func() error {
+			ctx, cancel := context.WithTimeout(context.Background(), recheckTimeout)
+			defer cancel()
+			_ = file.Recheck(ctx) // if it fails, the next forward tries again
+			return nil
+		})
+		return transport.Stale
+	case errors.Is(cause, cache.ErrOlder):
+		return transport.Stale
+	default:
+		return transport.Busy
+	}
+}

@@ -1,0 +1,142 @@
+// Package mesh is this node's place in the cluster. It joins membership, the
+// transport and the node's part of the directory, routes each question to its
+// coordinator, and remembers which peers to avoid.
+package mesh
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/coordinator"
+	"github.com/pagemesh/pagemesh/membership"
+	"github.com/pagemesh/pagemesh/transport"
+)
+
+// Holder serves this node's pages.
+type Holder interface {
+	Serve(context.Context, transport.Forward, func([]byte, []pagemesh.Sum) error) error
+}
+
+// Config describes a connection to the cluster.
+type Config struct {
+	Self  membership.Member
+	Bind  netip.Addr
+	Keys  []pagemesh.Key
+	Seeds []membership.Seed
+	// Known are gossip addresses of nodes that an earlier worker saw.
+	Known  []netip.AddrPort
+	Holder Holder
+	// Announce reports this node's pages in the stripes that moved says yes to.
+	Announce func(moved func(pagemesh.File, pagemesh.Stripe) bool)
+	// Remember is told the members whenever they change.
+	Remember func([]membership.Member)
+}
+
+// Mesh may be used before Connect and after Disconnect: it then knows no holder.
+type Mesh struct {
+	log      *slog.Logger
+	current  atomic.Pointer[connection]
+	counters counters
+
+	mu        sync.Mutex // guards directory; nothing is called under it
+	directory *coordinator.Directory
+}
+
+// connection is the mesh between Connect and Disconnect.
+type connection struct {
+	Config
+	endpoint *transport.Endpoint
+	cluster  *membership.Cluster
+	roster   atomic.Pointer[roster]
+	health   *health
+	stop     context.CancelFunc
+	tasks    sync.WaitGroup
+}
+
+// New returns a mesh whose part of the directory has at most limit listings.
+func New(limit int, log *slog.Logger) *Mesh {
+	return &Mesh{log: log, directory: coordinator.NewDirectory(limit)}
+}
+
+// PortError is the error of a Connect that could not bind a port.
+type PortError struct {
+	Addr netip.AddrPort
+	Err  error
+}
+
+func (e *PortError) Error() string { return fmt.Sprintf("cannot listen on %s: %v", e.Addr, e.Err) }
+func (e *PortError) Unwrap() error { return e.Err }
+
+// Connect binds the ports and starts to look for the other nodes.
+func (m *Mesh) Connect(c Config) error {
+	listen := netip.AddrPortFrom(c.Bind, c.Self.Addr.Port())
+	endpoint, err := transport.Listen(transport.Config{Self: c.Self.Node, Listen: listen, Keys: c.Keys, Log: m.log})
+	if err != nil {
+		return &PortError{listen, err}
+	}
+	cluster, err := membership.Start(membership.Config{Self: c.Self, Bind: c.Bind, Keys: c.Keys, Seeds: c.Seeds, Log: m.log})
+	if err != nil {
+		return &PortError{netip.AddrPortFrom(c.Bind, c.Self.Gossip().Port()), errors.Join(err, endpoint.Close())}
+	}
+	for _, addr := range c.Known {
+		cluster.Suggest(addr)
+	}
+	conn := &connection{Config: c, endpoint: endpoint, cluster: cluster, health: newHealth(m.log)}
+	conn.roster.Store(newRoster(cluster.Members()))
+	ctx, stop := context.WithCancel(context.Background())
+	conn.stop = stop
+	m.current.Store(conn)
+	endpoint.Serve(handler{m, conn})
+	conn.tasks.Go(func() { m.followMembers(ctx, conn) })
+	conn.tasks.Go(func() { conn.probe(ctx) })
+	return nil
+}
+
+// Disconnect tells the others that this node leaves, and frees its ports.
+func (m *Mesh) Disconnect() error {
+	conn := m.current.Swap(nil)
+	if conn == nil {
+		return nil
+	}
+	conn.stop()
+	if err := conn.cluster.Leave(time.Second); err != nil {
+		m.log.Debug("not every node has heard that this one leaves", "error", err)
+	}
+	err := errors.Join(conn.cluster.Close(), conn.endpoint.Close())
+	conn.tasks.Wait()
+	return err
+}
+
+// handler takes the calls of other nodes, and this node's to itself.
+type handler struct {
+	mesh *Mesh
+	conn *connection
+}
+
+func (h handler) Ask(asker pagemesh.Node, q coordinator.Question) coordinator.Answer {
+	if _, known := h.conn.roster.Load().byName[asker.Name]; !known {
+		h.conn.cluster.Suggest(membership.Member{Node: asker}.Gossip())
+	}
+	h.mesh.mu.Lock()
+	defer h.mesh.mu.Unlock()
+	return h.mesh.directory.Ask(time.Now(), asker, q)
+}
+
+func (h handler) Report(holder pagemesh.Node, holdings []coordinator.Holding) {
+	h.mesh.mu.Lock()
+	defer h.mesh.mu.Unlock()
+	for _, holding := range holdings {
+		h.mesh.directory.Report(holder, holding)
+	}
+}
+
+func (h handler) Serve(ctx context.Context, f transport.Forward, send func([]byte, []pagemesh.Sum) error) error {
+	return h.conn.Holder.Serve(ctx, f, send)
+}

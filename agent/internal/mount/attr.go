@@ -1,0 +1,213 @@
+package mount
+
+import (
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh/agent/internal/cache"
+	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/origin"
+)
+
+// told is what the kernel was last told of a node.
+type told struct {
+	size     int64
+	ctime    int64
+	uid, gid uint32
+	mode     uint16 // 0 if this worker has told it nothing
+	// doubt says that the kernel may have another size: it drops attributes that race with others.
+	doubt bool
+}
+
+// tell fills in attributes for the kernel, and returns their lease.
+func (fs *FS) tell(n *node, a *origin.Attr, since cache.Stamp, out *fuse.Attr) time.Duration {
+	v := a.Version()
+	fs.mu.Lock()
+	doubt := n.told.doubt || n.told.mode != 0 && n.told.size != v.Size
+	n.told = told{v.Size, v.Ctime, a.Uid, a.Gid, a.Mode, doubt}
+	file := n.file
+	fs.mu.Unlock()
+	if file != nil {
+		file.Observe(v, since)
+	}
+	*out = fuse.Attr{
+		Ino: n.number, Size: a.Size, Blocks: a.Blocks, Blksize: a.Blksize,
+		Mode: uint32(a.Mode), Nlink: a.Nlink, Owner: fuse.Owner{Uid: a.Uid, Gid: a.Gid},
+		Rdev:  uint32(unix.Mkdev(a.Rdev_major, a.Rdev_minor)),
+		Atime: uint64(a.Atime.Sec), Atimensec: a.Atime.Nsec,
+		Mtime: uint64(a.Mtime.Sec), Mtimensec: a.Mtime.Nsec,
+		Ctime: uint64(a.Ctime.Sec), Ctimensec: a.Ctime.Nsec,
+	}
+	return fs.Lease
+}
+
+// grown takes note that the kernel will extend a file to at least the given size, as a write does.
+func (fs *FS) grown(n *node, size int64) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	n.told.size = max(n.told.size, size)
+}
+
+// GetAttr is part of fuse.RawFileSystem.
+func (fs *FS) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
+	if in.Flags()&fuse.FUSE_GETATTR_FH != 0 {
+		// The kernel is about to read or seek, and wants the size.
+		return fs.onHandle(fs.names, &in.InHeader, in.Fh(), func(o *op, h *handle) error {
+			freshness, dirty := origin.Cached, o.node.dirty.Load()
+			if dirty {
+				freshness = origin.SizeOnly
+			}
+			since := cache.Now()
+			a, err := h.file.Stat("", freshness)
+			if err != nil {
+				return err
+			}
+			// The times of a file with unsent writes are not final, so stat must not see them.
+			if lease := fs.tell(o.node, &a, since, &out.Attr); !dirty {
+				out.SetTimeout(lease)
+			}
+			return nil
+		})
+	}
+	get := func(o *op) error {
+		o.node.dirty.Store(false) // NFS sends the writes to learn the times
+		since := cache.Now()
+		a, err := o.stat(o.node, origin.Whole)
+		if err == nil {
+			out.SetTimeout(fs.tell(o.node, &a, since, &out.Attr))
+		}
+		return err
+	}
+	// The attributes of an open file need no right, so the caller's groups need not be read.
+	if opener := fs.opener(conduit.Node(in.NodeId)); opener != nil {
+		return fs.as(fs.names, opener, &in.InHeader, get)
+	}
+	return fs.asCaller(&in.InHeader, get)
+}
+
+func (fs *FS) opener(id conduit.Node) *origin.Cred {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	if n := fs.nodes[id]; n != nil && len(n.opens) > 0 {
+		return n.opens[0].who
+	}
+	return nil
+}
+
+// SetAttr is part of fuse.RawFileSystem.
+func (fs *FS) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
+	var hold time.Duration
+	status := fs.asCaller(&in.InHeader, func(o *op) error {
+		return o.reach(o.node, func(fd origin.FD) error {
+			if err := o.setAttr(fd, in); err != nil {
+				return err
+			}
+			if in.Valid&(fuse.FATTR_MODE|fuse.FATTR_UID|fuse.FATTR_GID) != 0 {
+				hold = o.rightsChanged(fd)
+			}
+			since := cache.Now()
+			a, err := fd.Stat("", origin.Whole)
+			if err == nil {
+				fs.mu.Lock()
+				o.node.told.size = int64(a.Size) // the kernel never drops this reply
+				fs.mu.Unlock()
+				out.SetTimeout(fs.tell(o.node, &a, since, &out.Attr))
+			}
+			return err
+		})
+	})
+	time.Sleep(hold)
+	return status
+}
+
+func (o *op) setAttr(fd origin.FD, in *fuse.SetAttrIn) error {
+	if size, ok := in.GetSize(); ok {
+		if err := o.truncate(fd, in, int64(size)); err != nil {
+			return err
+		}
+	}
+	// Each of these gives -1, which changes nothing, if the request does not set it.
+	uid, setUID := in.GetUID()
+	gid, setGID := in.GetGID()
+	if setUID || setGID {
+		if err := unix.Fchownat(int(fd), "", int(int32(uid)), int(int32(gid)), unix.AT_EMPTY_PATH); err != nil {
+			return err
+		}
+	}
+	if mode, ok := in.GetMode(); ok {
+		if err := unix.Chmod(fd.Path(), mode); err != nil {
+			return err
+		}
+	}
+	if in.Valid&(fuse.FATTR_ATIME|fuse.FATTR_MTIME) == 0 {
+		return nil
+	}
+	stamp := func(set, now uint32, sec uint64, nsec uint32) unix.Timespec {
+		switch {
+		case in.Valid&set == 0:
+			return unix.Timespec{Nsec: unix.UTIME_OMIT}
+		case in.Valid&now != 0: // which takes only the right to write, and the server's clock
+			return unix.Timespec{Nsec: unix.UTIME_NOW}
+		}
+		return unix.Timespec{Sec: int64(sec), Nsec: int64(nsec)}
+	}
+	return unix.UtimesNanoAt(unix.AT_FDCWD, fd.Path(), []unix.Timespec{
+		stamp(fuse.FATTR_ATIME, fuse.FATTR_ATIME_NOW, in.Atime, in.Atimensec),
+		stamp(fuse.FATTR_MTIME, fuse.FATTR_MTIME_NOW, in.Mtime, in.Mtimensec),
+	}, 0)
+}
+
+func (o *op) truncate(fd origin.FD, in *fuse.SetAttrIn, size int64) error {
+	// Before and after: the pages are not to be trusted from the change until we have seen its version.
+	file := o.fileOf(o.node)
+	file.Retire()
+	defer file.Retire()
+	id, byHandle := in.GetFh()
+	if !byHandle {
+		return unix.Truncate(fd.Path(), size)
+	}
+	h, err := o.hold(id)
+	if err != nil {
+		return err
+	}
+	defer h.file.Drop()
+	return unix.Ftruncate(int(h.file.FD), size)
+}
+
+// Access is part of fuse.RawFileSystem. The kernel sends it for access and chdir.
+func (fs *FS) Access(_ <-chan struct{}, in *fuse.AccessIn) fuse.Status {
+	return fs.onNode(&in.InHeader, func(fd origin.FD) error { return fd.Access(in.Mask) })
+}
+
+// Readlink is part of fuse.RawFileSystem.
+func (fs *FS) Readlink(_ <-chan struct{}, h *fuse.InHeader) (target []byte, status fuse.Status) {
+	status = fs.onNode(h, func(fd origin.FD) error {
+		var space [unix.PathMax]byte
+		n, err := unix.Readlinkat(int(fd), "", space[:])
+		if err == nil {
+			target = append(target, space[:n]...)
+		}
+		return err
+	})
+	return target, status
+}
+
+// StatFs is part of fuse.RawFileSystem.
+func (fs *FS) StatFs(_ <-chan struct{}, h *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
+	return fs.onNode(h, func(fd origin.FD) error {
+		var s unix.Statfs_t
+		err := origin.Retry(func() error { return unix.Fstatfs(int(fd), &s) })
+		*out = fuse.StatfsOut{
+			Blocks: s.Blocks, Bfree: s.Bfree, Bavail: s.Bavail, Files: s.Files, Ffree: s.Ffree,
+			Bsize: uint32(s.Bsize), Frsize: uint32(s.Frsize), NameLen: uint32(s.Namelen),
+		}
+		return err
+	})
+}
+
+// onNode runs do as the caller, with a descriptor of the request's node.
+func (fs *FS) onNode(h *fuse.InHeader, do func(origin.FD) error) fuse.Status {
+	return fs.asCaller(h, func(o *op) error { return o.reach(o.node, do) })
+}

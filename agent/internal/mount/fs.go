@@ -1,0 +1,203 @@
+// Package mount is the file system that covers one origin. It passes each call
+// to the origin as the caller, and each miss to the fetcher.
+//
+// The kernel checks almost no permission on this mount, because it cannot know
+// the server's ACLs and groups. The origin checks them all.
+//
+// Lock order: a listing's lock, then a place in a gate, then a cache.File's
+// lock, then FS.mu. Under FS.mu nothing calls the origin, the cache or the kernel.
+package mount
+
+import (
+	"container/list"
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/agent/internal/cache"
+	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fetch"
+	"github.com/pagemesh/pagemesh/agent/internal/ledger"
+	"github.com/pagemesh/pagemesh/agent/internal/origin"
+	"github.com/pagemesh/pagemesh/agent/internal/task"
+)
+
+const (
+	// Lease is how long the kernel may use attributes and names without asking.
+	// It adds to the staleness of the origin's own caches, so it is short. At 0
+	// every read() would come to the agent.
+	Lease = 100 * time.Millisecond
+	// The threads for one origin. Data has its own, so that it cannot hold up lookups.
+	nameThreads = 64
+	dataThreads = 64
+)
+
+// Outside does what the worker cannot safely do itself.
+type Outside interface {
+	// Purge is conduit.Purge.
+	Purge(context.Context, conduit.Span) error
+	// Revisit has a path looked up soon, by another process, as the given user.
+	Revisit(path string, as *origin.Cred)
+}
+
+// Config is what a file system is made of.
+type Config struct {
+	// At is the mount point.
+	At     string
+	Export pagemesh.Export
+	// Root is the origin's directory. The file system takes it over.
+	Root origin.FD
+	// Lease is the constant of that name, or 0 over an origin that caches no attributes.
+	Lease time.Duration
+	// MaxDirectories bounds the descriptors that are kept for directories.
+	MaxDirectories int
+	// Table names the worker's descriptor table. See package keeper.
+	Table uint32
+
+	Conduit  *conduit.Conduit
+	Ledger   *ledger.Ledger
+	Store    *cache.Store
+	Fetcher  *fetch.Fetcher
+	Outside  Outside
+	Resident func(inode uint64, b pagemesh.Block) pagemesh.Pages
+	Log      *slog.Logger
+}
+
+// FS is the file system.
+type FS struct {
+	fuse.RawFileSystem // answers ENOSYS to the rest
+	Config
+	names, data origin.Gate
+	root        *node
+
+	mu        sync.Mutex // guards the tables, and the fields of their entries that change
+	nodes     map[conduit.Node]*node
+	numbered  map[uint64]*node // by the inode number that we report
+	dirAt     map[place]*node
+	lastNode  conduit.Node
+	peakNodes int
+	openDirs  list.List // of *node, the most recently used first
+	handles   map[handleID]*handle
+	lingering map[*handle]struct{}
+	retries   map[task.ID]*retry
+}
+
+// op is one request while it acts on the origin.
+type op struct {
+	*FS
+	call   *conduit.Call
+	header *fuse.InHeader
+	thread *origin.Thread
+	node   *node
+}
+
+// errRetry makes the kernel look the path up again and repeat the call, which it does once.
+var errRetry = errors.New("the kernel's picture of the path is out of date")
+
+// status is the one place where errors become errnos.
+func (fs *FS) status(err error) fuse.Status {
+	errno, isErrno := errors.AsType[unix.Errno](err)
+	switch {
+	case err == nil:
+		return fuse.OK
+	case errors.Is(err, errRetry):
+		return fuse.Status(unix.ESTALE)
+	case errno == unix.ENOSYS:
+		return fuse.Status(unix.EOPNOTSUPP) // ENOSYS would switch the operation off for the whole mount
+	case isErrno && errno < 512: // the kernel rejects a reply with one of its internal codes
+		return fuse.Status(errno)
+	case errors.Is(err, context.Canceled):
+		return fuse.EINTR
+	}
+	fs.Log.Error("a call failed", "error", err)
+	return fuse.EIO
+}
+
+// asCaller runs do on the request's node, with the credentials of the thread that made it.
+func (fs *FS) asCaller(h *fuse.InHeader, do func(*op) error) fuse.Status {
+	who, err := origin.Caller(task.ID(h.Pid), h.Uid, h.Gid)
+	if err != nil {
+		fs.Log.Debug("refusing a caller whose groups cannot be read", "pid", h.Pid, "error", err)
+		return fuse.EACCES
+	}
+	return fs.as(fs.names, who, h, do)
+}
+
+func (fs *FS) as(gate origin.Gate, who *origin.Cred, h *fuse.InHeader, do func(*op) error) fuse.Status {
+	o := &op{FS: fs, call: fs.Conduit.Call(h), header: h, node: fs.find(conduit.Node(h.NodeId))}
+	if o.node == nil {
+		return fuse.Status(unix.ESTALE)
+	}
+	return fs.status(gate.As(o.call, who, func(t *origin.Thread) error {
+		o.thread = t
+		return do(o)
+	}))
+}
+
+// String is part of fuse.RawFileSystem.
+func (*FS) String() string { return "pagemesh" }
+
+// Counts returns the sizes of the node table and of the open-file table.
+func (fs *FS) Counts() (inodes, opens int) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	return len(fs.nodes), len(fs.handles)
+}
+
+// Evict takes note of pages that the kernel has dropped.
+func (fs *FS) Evict(inode uint64, e pagemesh.Extent) {
+	fs.mu.Lock()
+	var file *cache.File
+	if n := fs.numbered[inode]; n != nil {
+		file = n.file
+	}
+	fs.mu.Unlock()
+	if file != nil {
+		file.Evict(e)
+	}
+}
+
+// Close frees what is left when the mount is gone, and no request is being served.
+func (fs *FS) Close() {
+	fs.mu.Lock()
+	var (
+		drop  []*origin.Descriptor
+		files []*cache.File
+	)
+	for _, h := range fs.handles {
+		drop = append(drop, h.file.Descriptor)
+	}
+	for _, n := range fs.nodes {
+		for _, l := range n.lockers {
+			drop = append(drop, l.file)
+		}
+		if n.dir != nil && n.dir.fd != nil {
+			drop = append(drop, n.dir.fd)
+			n.dir.fd = nil
+		}
+		if n.file != nil {
+			files = append(files, n.file)
+		}
+		// A holder may still be asking about the node. This leaves it nothing to touch.
+		n.ref, n.opens, n.places, n.detached = 0, nil, nil, true
+	}
+	for _, r := range fs.retries {
+		if r.timer.Stop(); r.pin != nil {
+			drop = append(drop, r.pin.fd)
+		}
+	}
+	clear(fs.retries)
+	fs.mu.Unlock()
+	for _, f := range files {
+		fs.Store.Remove(f)
+	}
+	for _, d := range drop {
+		d.Drop()
+	}
+}

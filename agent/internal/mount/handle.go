@@ -1,0 +1,214 @@
+package mount
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh/agent/internal/cache"
+	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/ledger"
+	"github.com/pagemesh/pagemesh/agent/internal/origin"
+)
+
+// handleID is the Unique of the request that made the handle. So it is never
+// used again, and a later worker can tell whether the kernel has heard of it.
+type handleID conduit.Unique
+
+// handle is one open of a file or directory.
+type handle struct {
+	id    handleID
+	node  *node
+	who   *origin.Cred // NFS reads and writes as the opener
+	flags int
+	file  *origin.File
+
+	cache   *cache.File // of a regular file
+	view    cache.View  // guarded by the cache.File
+	listing listing     // of a directory
+
+	// Guarded by FS.mu.
+	ref      ledger.Ref // 0 once released
+	flushed  bool
+	borrowed bool // by a locker
+	reads    int
+	lastRead cache.Stamp
+}
+
+func (h *handle) writes() bool { return h.flags&unix.O_ACCMODE != unix.O_RDONLY }
+
+// addHandle takes over fd, also if it fails. It returns the handle that the kernel may now use.
+func (o *op) addHandle(n *node, fd origin.FD, flags int, who *origin.Cred, prepare func(*handle)) (*handle, error) {
+	h := &handle{id: handleID(o.call.Unique()), node: n, who: who, flags: flags, file: origin.NewFile(fd)}
+	var err error
+	if h.ref, err = ledger.Put(o.Ledger, handleRecord{h.id, n.id, o.keep(fd), flags, who}, [4]uint64{}); err != nil {
+		fd.Close()
+		return nil, err
+	}
+	o.mu.Lock()
+	o.handles[h.id] = h
+	n.opens = append(n.opens, h)
+	o.mu.Unlock()
+	prepare(h)
+	o.call.After(func(delivered bool) {
+		if !delivered {
+			o.release(uint64(h.id), false)
+		}
+	})
+	return h, nil
+}
+
+// hold returns a handle whose file the caller must drop.
+func (fs *FS) hold(id uint64) (*handle, error) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	h := fs.handles[handleID(id)]
+	if h == nil {
+		return nil, unix.EIO // see FS.lose
+	}
+	h.file.Hold()
+	return h, nil
+}
+
+// onHandle runs do as the user who opened the file.
+func (fs *FS) onHandle(gate origin.Gate, header *fuse.InHeader, id uint64, do func(*op, *handle) error) fuse.Status {
+	h, err := fs.hold(id)
+	if err != nil {
+		return fs.status(err)
+	}
+	defer h.file.Drop()
+	return fs.as(gate, h.who, header, func(o *op) error { return do(o, h) })
+}
+
+// Flush is part of fuse.RawFileSystem. It is every close, so when it returns
+// the data is on the server or the error has been reported.
+func (fs *FS) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
+	h, err := fs.hold(in.Fh)
+	if err != nil {
+		return fs.status(err)
+	}
+	defer h.file.Drop()
+	h.cache.Used(&h.view)
+	fs.mu.Lock()
+	if h.flushed = true; h.reads > 0 && h.ref != 0 {
+		fs.lingering[h] = struct{}{}
+	}
+	locked := h.node.lockers[lockOwner(in.LockOwner)] != nil
+	fs.mu.Unlock()
+	if !h.writes() && !locked {
+		return fuse.OK
+	}
+	// This must happen even if the caller has been killed meanwhile.
+	return fs.status(fs.data.As(context.Background(), h.who, func(*origin.Thread) error {
+		if h.writes() {
+			h.node.dirty.Store(false)
+			err = h.file.Flush()
+		}
+		// Any close ends all of a process's fcntl locks on the file.
+		fs.dropLockers(h.node, func(l *locker) bool { return l.owner == lockOwner(in.LockOwner) })
+		return err
+	}))
+}
+
+// Release is part of fuse.RawFileSystem.
+func (fs *FS) Release(_ <-chan struct{}, in *fuse.ReleaseIn) { fs.release(in.Fh, true) }
+
+// ReleaseDir is part of fuse.RawFileSystem.
+func (fs *FS) ReleaseDir(in *fuse.ReleaseIn) { fs.release(in.Fh, true) }
+
+// release closes a handle. used says that the kernel has completed its open.
+func (fs *FS) release(id uint64, used bool) {
+	fs.mu.Lock()
+	h := fs.handles[handleID(id)]
+	if h == nil {
+		fs.mu.Unlock()
+		return
+	}
+	n := h.node
+	delete(fs.handles, h.id)
+	fs.Ledger.Delete(h.ref)
+	h.ref = 0
+	n.opens = slices.DeleteFunc(n.opens, func(other *handle) bool { return other == h })
+	last := len(n.opens) == 0
+	if last {
+		n.opens = nil
+	}
+	fs.mu.Unlock()
+
+	if h.cache != nil {
+		if used {
+			h.cache.Used(&h.view)
+		}
+		if h.writes() {
+			h.cache.CloseWriter()
+		}
+		if last {
+			h.cache.Rest()
+		}
+	}
+	closeFile := func(*origin.Thread) error {
+		// What is left of fcntl locks belongs to the open file itself.
+		fs.dropLockers(n, func(l *locker) bool { return l.handle == h })
+		if h.writes() && !h.cache.Writing() {
+			// The origin's copy of what was written is of no more use: reads go past it.
+			_ = unix.Fadvise(int(h.file.FD), 0, 0, unix.FADV_DONTNEED)
+		}
+		h.file.Drop()
+		return nil
+	}
+	if err := fs.names.As(context.Background(), h.who, closeFile); err != nil {
+		_ = closeFile(nil) // as root, then: it must be closed
+	}
+	fs.mu.Lock()
+	delete(fs.lingering, h)
+	fs.wakeLockers(n)
+	fs.mu.Unlock()
+}
+
+// beginRead counts a READ until its reply has been written.
+func (fs *FS) beginRead(call *conduit.Call, h *handle) {
+	fs.mu.Lock()
+	if h.reads++; h.flushed && h.ref != 0 {
+		fs.lingering[h] = struct{}{}
+	}
+	fs.mu.Unlock()
+	call.After(func(bool) {
+		fs.mu.Lock()
+		defer fs.mu.Unlock()
+		h.reads--
+		h.lastRead = cache.Now()
+	})
+}
+
+const (
+	// After its last READ, a closed file's RELEASE comes within lingerGrace.
+	lingerGrace = 100 * time.Millisecond
+	// maxLinger bounds the wait for a file that was closed by one of its users only.
+	maxLinger = time.Second
+)
+
+// awaitCloses precedes the removal of a name. If our descriptor were still open
+// after the program's close, NFS would leave a .nfsXXXX file behind. The kernel
+// sends RELEASE in the background, and only once the file's READs have ended.
+func (fs *FS) awaitCloses(call *conduit.Call, at place) {
+	for deadline := time.Now().Add(maxLinger); fs.lingers(at) && time.Now().Before(deadline) && call.Err() == nil; {
+		time.Sleep(200 * time.Microsecond)
+	}
+	call.AwaitReleases(conduit.AnyNode)
+}
+
+func (fs *FS) lingers(at place) (yes bool) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	for h := range fs.lingering {
+		if h.reads == 0 && cache.Now()-h.lastRead > cache.Stamp(lingerGrace) {
+			delete(fs.lingering, h)
+		} else if slices.Contains(h.node.places, at) {
+			yes = true
+		}
+	}
+	return yes
+}

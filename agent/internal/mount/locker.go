@@ -1,0 +1,121 @@
+package mount
+
+import (
+	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh/agent/internal/ledger"
+	"github.com/pagemesh/pagemesh/agent/internal/origin"
+)
+
+// lockOwner is the kernel's name for a process, or for an open file, that takes fcntl locks.
+type lockOwner uint64
+
+// locker holds one owner's fcntl locks on one file. The agent is a single
+// process, so each owner needs an open file description of its own at the origin.
+type locker struct {
+	owner    lockOwner
+	handle   *handle // through which the owner first locked
+	file     *origin.Descriptor
+	borrowed bool
+	ref      ledger.Ref
+}
+
+// lockerFor returns the descriptor for an owner's locks, which the caller must drop.
+func (o *op) lockerFor(h *handle, owner lockOwner) (*origin.Descriptor, error) {
+	o.mu.Lock()
+	if l := h.node.lockers[owner]; l != nil {
+		defer o.mu.Unlock()
+		return l.file.Hold(), nil
+	}
+	o.mu.Unlock()
+
+	// The owner may go on to take the other kind of lock through another open.
+	fd, err := h.file.Reopen(unix.O_RDWR)
+	if mode := h.flags & unix.O_ACCMODE; err != nil && mode != unix.O_RDWR {
+		fd, err = h.file.Reopen(mode)
+	}
+	rec := lockerRecord{Handle: h.id, Owner: owner}
+	if err != nil {
+		// The opener has lost the right to open the file. One owner can still use the open itself.
+		duplicate, err := unix.Dup(int(h.file.FD))
+		if err != nil {
+			return nil, err
+		}
+		fd, rec.Borrowed = origin.FD(duplicate), true
+	}
+	rec.FD = o.keep(fd)
+
+	file, kept, err := o.keepLocker(h, rec, fd)
+	if !kept {
+		fd.Close()
+	}
+	return file, err
+}
+
+func (fs *FS) keepLocker(h *handle, rec lockerRecord, fd origin.FD) (file *origin.Descriptor, kept bool, err error) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	if l := h.node.lockers[rec.Owner]; l != nil { // another of the owner's threads was first
+		return l.file.Hold(), false, nil
+	}
+	if h.ref == 0 || rec.Borrowed && h.borrowed {
+		return nil, false, unix.ENOLCK
+	}
+	ref, err := ledger.Put(fs.Ledger, rec, [4]uint64{})
+	if err != nil {
+		return nil, false, err
+	}
+	return fs.addLocker(h, rec, ref, fd).file.Hold(), true, nil
+}
+
+// addLocker needs mu held.
+func (fs *FS) addLocker(h *handle, rec lockerRecord, ref ledger.Ref, fd origin.FD) *locker {
+	l := &locker{rec.Owner, h, origin.NewDescriptor(fd), rec.Borrowed, ref}
+	if h.node.lockers == nil {
+		h.node.lockers = map[lockOwner]*locker{}
+	}
+	h.node.lockers[l.owner] = l
+	h.borrowed = h.borrowed || l.borrowed
+	return l
+}
+
+// dropLockers frees the locks of the chosen owners. It calls the origin.
+func (fs *FS) dropLockers(n *node, chosen func(*locker) bool) {
+	var dropped []*locker
+	fs.mu.Lock()
+	for _, l := range n.lockers {
+		if chosen(l) {
+			dropped = append(dropped, l)
+			delete(n.lockers, l.owner)
+		}
+	}
+	fs.mu.Unlock()
+	for _, l := range dropped {
+		// Closing would not end the locks of a borrowed description. If this fails, it is the next best thing.
+		_ = unix.FcntlFlock(uintptr(l.file.FD), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_UNLCK})
+		fs.mu.Lock()
+		fs.Ledger.Delete(l.ref)
+		l.handle.borrowed = l.handle.borrowed && !l.borrowed
+		fs.wakeLockers(n)
+		fs.mu.Unlock()
+		l.file.Drop()
+	}
+}
+
+// lockFreed returns a channel that is closed when a lock on the node may have been freed on this node.
+func (fs *FS) lockFreed(n *node) <-chan struct{} {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	if n.lockFreed == nil {
+		n.lockFreed = make(chan struct{})
+	}
+	return n.lockFreed
+}
+
+// wakeLockers needs mu held.
+func (*FS) wakeLockers(n *node) {
+	if n.lockFreed != nil {
+		close(n.lockFreed)
+		n.lockFreed = nil
+	}
+}

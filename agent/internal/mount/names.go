@@ -1,0 +1,156 @@
+package mount
+
+import (
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh/agent/internal/cache"
+	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/origin"
+)
+
+// None of these calls may be done twice, so each commits just before it acts.
+
+// Mkdir is part of fuse.RawFileSystem.
+func (fs *FS) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
+	return fs.makeNode(&in.InHeader, name, in.Umask, out, func(dir int) error { return unix.Mkdirat(dir, name, in.Mode) })
+}
+
+// Mknod is part of fuse.RawFileSystem.
+func (fs *FS) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
+	return fs.makeNode(&in.InHeader, name, in.Umask, out, func(dir int) error { return unix.Mknodat(dir, name, in.Mode, int(in.Rdev)) })
+}
+
+// Symlink is part of fuse.RawFileSystem.
+func (fs *FS) Symlink(_ <-chan struct{}, h *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
+	return fs.makeNode(h, name, 0, out, func(dir int) error { return unix.Symlinkat(target, dir, name) })
+}
+
+func (fs *FS) makeNode(h *fuse.InHeader, name string, umask uint32, out *fuse.EntryOut, create func(dir int) error) fuse.Status {
+	return fs.asCaller(h, func(o *op) error {
+		return o.addName(name, true, out, func(dir origin.FD) error {
+			return o.thread.WithUmask(umask, func() error { return create(int(dir)) })
+		})
+	})
+}
+
+// Link is part of fuse.RawFileSystem.
+func (fs *FS) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
+	return fs.asCaller(&in.InHeader, func(o *op) error {
+		source := fs.find(conduit.Node(in.Oldnodeid))
+		if source == nil {
+			return errRetry
+		}
+		return o.reach(source, func(fd origin.FD) error {
+			return o.addName(name, false, out, func(dir origin.FD) error {
+				return unix.Linkat(unix.AT_FDCWD, fd.Path(), int(dir), name, unix.AT_SYMLINK_FOLLOW)
+			})
+		})
+	})
+}
+
+func (o *op) addName(name string, created bool, out *fuse.EntryOut, add func(dir origin.FD) error) error {
+	return o.inDirectory(o.node, func(dir origin.FD) error {
+		o.call.Commit()
+		err := add(dir)
+		if err != nil {
+			return err
+		}
+		s := sighting{at: place{o.node.id, name}, since: cache.Now(), created: created}
+		if s.attr, err = dir.Stat(name, origin.Cached); err == nil {
+			_, err = o.enter(dir, &s, out)
+		}
+		return err
+	})
+}
+
+// Unlink is part of fuse.RawFileSystem.
+func (fs *FS) Unlink(_ <-chan struct{}, h *fuse.InHeader, name string) fuse.Status {
+	return fs.remove(h, name, 0)
+}
+
+// Rmdir is part of fuse.RawFileSystem.
+func (fs *FS) Rmdir(_ <-chan struct{}, h *fuse.InHeader, name string) fuse.Status {
+	return fs.remove(h, name, unix.AT_REMOVEDIR)
+}
+
+func (fs *FS) remove(h *fuse.InHeader, name string, flags int) fuse.Status {
+	at := place{conduit.Node(h.NodeId), name}
+	fs.awaitCloses(fs.Conduit.Call(h), at)
+	return fs.asCaller(h, func(o *op) error {
+		return o.inDirectory(o.node, func(dir origin.FD) error {
+			o.call.Commit()
+			err := unix.Unlinkat(int(dir), name, flags)
+			if err == nil {
+				fs.vacate(at, nil)
+			}
+			return err
+		})
+	})
+}
+
+// vacate detaches the directory that was at a place, unless it is the given one.
+func (fs *FS) vacate(at place, except *node) {
+	fs.mu.Lock()
+	n := fs.dirAt[at]
+	fs.mu.Unlock()
+	if n != nil && n != except {
+		fs.detach(n)
+	}
+}
+
+// Rename is part of fuse.RawFileSystem.
+func (fs *FS) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
+	from, to := place{conduit.Node(in.NodeId), oldName}, place{conduit.Node(in.Newdir), newName}
+	flags := uint(0)
+	// In a plain RENAME the field is not there: go-fuse leaves the start of the name in it.
+	const opRename2 = 45
+	if in.Opcode == opRename2 {
+		flags = uint(in.Flags)
+	}
+	fs.awaitCloses(fs.Conduit.Call(&in.InHeader), to)
+	return fs.asCaller(&in.InHeader, func(o *op) error {
+		newParent := fs.find(to.parent)
+		return o.inDirectory(o.node, func(oldDir origin.FD) error {
+			return o.inDirectory(newParent, func(newDir origin.FD) error {
+				moved := o.at(oldDir, oldName)
+				var swapped *node
+				if flags&unix.RENAME_EXCHANGE != 0 {
+					swapped = o.at(newDir, newName)
+				}
+				if newParent != o.node {
+					there := moved != nil && o.mustLoseLease(moved, newParent, newDir)
+					back := swapped != nil && o.mustLoseLease(swapped, o.node, oldDir)
+					if there || back {
+						return errRetry
+					}
+				}
+				o.call.Commit()
+				if err := unix.Renameat2(int(oldDir), oldName, int(newDir), newName, flags); err != nil {
+					return err
+				}
+				fs.move(swapped, to, from)
+				fs.vacate(to, moved)
+				fs.move(moved, from, to)
+				return nil
+			})
+		})
+	})
+}
+
+// at returns the node of a name, or nil.
+func (o *op) at(dir origin.FD, name string) *node {
+	a, err := dir.Stat(name, origin.Identity)
+	if err != nil {
+		return nil
+	}
+	return o.known(&a)
+}
+
+func (fs *FS) move(n *node, from, to place) {
+	if n != nil && n != fs.root {
+		fs.mu.Lock()
+		defer fs.mu.Unlock()
+		fs.settle(n, to, from)
+	}
+}

@@ -1,0 +1,313 @@
+package mount
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh/agent/internal/cache"
+	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/origin"
+)
+
+const (
+	// passedFlags go to the origin as they are. The kernel sends FSYNC for O_SYNC itself.
+	passedFlags = unix.O_ACCMODE | unix.O_APPEND | unix.O_DIRECT | unix.O_NOATIME
+	// openForExec is the kernel's __FMODE_EXEC.
+	openForExec = 0x20
+)
+
+// opened is a file that the origin has opened for the caller, which both
+// authorises the caller and revalidates the attributes.
+type opened struct {
+	sighting
+	fd  *origin.Descriptor
+	who *origin.Cred // whose rights the reads need
+}
+
+// Open is part of fuse.RawFileSystem.
+func (fs *FS) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	// A writer that has closed the file must not count any more.
+	fs.Conduit.Call(&in.InHeader).AwaitReleases(conduit.Node(in.NodeId))
+	return fs.asCaller(&in.InHeader, func(o *op) error {
+		n, flags := o.node, int(in.Flags)
+		found, err := o.openCurrent(n, flags)
+		if err != nil {
+			return err
+		}
+		if flags&openForExec != 0 {
+			// The kernel has checked only that somebody may execute it.
+			if err := found.fd.Access(unix.X_OK); err != nil {
+				found.fd.Drop()
+				return err
+			}
+		}
+		h, err := o.grant(n, found, flags, out)
+		if err != nil || flags&unix.O_TRUNC == 0 {
+			return err
+		}
+		// Only now is it certain that this is the file that the caller means.
+		defer h.cache.Retire()
+		if h.writes() {
+			err = unix.Ftruncate(int(h.file.FD), 0)
+		} else {
+			err = unix.Truncate(h.file.Path(), 0)
+		}
+		if err == nil {
+			fs.mu.Lock()
+			n.told.size = 0
+			fs.mu.Unlock()
+		}
+		return err
+	})
+}
+
+// openCurrent opens the node's file, or has the kernel try again if its picture
+// of the file is out of date in a way that only a lookup can mend.
+func (o *op) openCurrent(n *node, flags int) (*opened, error) {
+	found, second := o.takeRetry(n, flags)
+	var err error
+	if found == nil {
+		found, err = o.openByName(n, flags)
+	}
+	moved := errors.Is(err, errRetry) || err == nil && !o.isFileOf(n, found)
+	switch {
+	case moved && second:
+		// The kernel insists on this node: the caller came through /proc/self/fd, not by a name.
+		if found != nil {
+			found.fd.Drop()
+		}
+		found, err = o.openAgain(n, flags)
+	case moved, err == nil && !second && o.misinformed(n, &found.attr, flags):
+		return nil, o.askRetry(n, found, flags)
+	}
+	if err != nil {
+		return nil, err
+	}
+
+	o.mu.Lock()
+	current := n.told.size == int64(found.attr.Size) && n.told.ctime == found.attr.Version().Ctime
+	if second && current {
+		n.told.doubt = false
+	}
+	n.finder = found.who
+	o.mu.Unlock()
+	if !current {
+		o.Conduit.Expire(n.id)
+	}
+	return found, nil
+}
+
+// misinformed reports whether the kernel may act on old attributes. Expiring
+// them is not enough: mmap and sendfile never ask for the size, nor exec for the set-id bits.
+func (fs *FS) misinformed(n *node, a *origin.Attr, flags int) bool {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	t := n.told
+	return t.mode != a.Mode || t.uid != a.Uid || t.gid != a.Gid ||
+		flags&unix.O_TRUNC == 0 && (t.doubt || t.size != int64(a.Size))
+}
+
+// isFileOf reports whether an open by name has found the node's file.
+func (o *op) isFileOf(n *node, found *opened) bool {
+	if !n.is(&found.attr) {
+		return false
+	}
+	w := o.witness(n)
+	if w == nil {
+		return true
+	}
+	defer w.Drop()
+	// See op.same. Here pages are at stake, so a ctime that may hide a change is not trusted.
+	if o.fileOf(n).Unchanged(found.attr.Version()) || alive(w.FD) {
+		return true
+	}
+	o.detach(n)
+	return false
+}
+
+// openByName returns the node's file or, failing that, the one that has taken its latest name.
+func (o *op) openByName(n *node, flags int) (*opened, error) {
+	var found, other *opened
+	err := o.atPlaces(n, func(dir origin.FD, at place) (err error) {
+		if found, err = o.openAt(dir, at, flags); err != nil || n.is(&found.attr) {
+			return err
+		}
+		if other == nil && found.attr.Type() == unix.S_IFREG {
+			other = found
+		} else {
+			found.fd.Drop()
+		}
+		return errRetry
+	})
+	switch {
+	case other != nil && errors.Is(err, errRetry):
+		return other, nil
+	case other != nil:
+		other.fd.Drop()
+	}
+	if err != nil {
+		return nil, err
+	}
+	return found, nil
+}
+
+func (o *op) openAt(dir origin.FD, at place, flags int) (*opened, error) {
+	since, who := cache.Now(), o.thread.Who()
+	fd, err := dir.Open(at.name, flags&passedFlags, 0)
+	if errors.Is(err, unix.EACCES) && flags&openForExec != 0 {
+		fd, who, err = o.openUnreadable(dir, at.name)
+	}
+	if errors.Is(err, unix.EISDIR) || errors.Is(err, unix.ENXIO) {
+		err = errRetry // the name is no longer a regular file's
+	}
+	if err != nil {
+		return nil, err
+	}
+	return describe(fd, at, since, who, origin.Cached)
+}
+
+// openUnreadable opens a program that the caller may run but not read. The
+// kernel can do that for itself; a process needs the rights of root or of the owner.
+func (o *op) openUnreadable(dir origin.FD, name string) (fd origin.FD, who *origin.Cred, err error) {
+	program, err := dir.Open(name, unix.O_PATH, 0)
+	if err != nil {
+		return 0, nil, err
+	}
+	defer program.Close()
+	a, err := program.Stat("", origin.Cached)
+	if err != nil || a.Type() != unix.S_IFREG || program.Access(unix.X_OK) != nil {
+		return 0, nil, unix.EACCES
+	}
+	for _, who = range []*origin.Cred{{UID: a.Uid, GID: a.Gid}, origin.Root} {
+		err = o.borrowing(who, func() (err error) {
+			fd, err = program.Reopen(unix.O_RDONLY)
+			return err
+		})
+		if err == nil {
+			break
+		}
+	}
+	return fd, who, err
+}
+
+// openAgain opens a file that has no name any more, through one of its opens.
+func (o *op) openAgain(n *node, flags int) (*opened, error) {
+	w := o.witness(n)
+	if w == nil {
+		return nil, unix.ENOENT
+	}
+	defer w.Drop()
+	since := cache.Now()
+	fd, err := w.Reopen(flags & passedFlags)
+	if err != nil {
+		return nil, err
+	}
+	return describe(fd, place{}, since, o.thread.Who(), origin.FromServer)
+}
+
+// describe takes over fd, also if it fails.
+func describe(fd origin.FD, at place, since cache.Stamp, who *origin.Cred, f origin.Freshness) (*opened, error) {
+	a, err := fd.Stat("", f)
+	if err != nil {
+		fd.Close()
+		return nil, err
+	}
+	return &opened{sighting{at: at, attr: a, since: since}, origin.NewDescriptor(fd), who}, nil
+}
+
+// grant makes the handle for an open of a regular file.
+func (o *op) grant(n *node, found *opened, flags int, out *fuse.OpenOut) (*handle, error) {
+	file := o.fileOf(n)
+	return o.addHandle(n, found.fd.FD, flags&passedFlags, found.who, func(h *handle) {
+		h.cache = file
+		h.view = file.Open(found.attr.Version(), found.since, h.writes())
+		out.Fh = uint64(h.id)
+		if h.view.Keep {
+			out.OpenFlags |= fuse.FOPEN_KEEP_CACHE
+		}
+		if h.bypassesCache() {
+			out.OpenFlags |= fuse.FOPEN_DIRECT_IO
+		}
+	})
+}
+
+// bypassesCache reports whether the kernel sends the handle's writes without
+// copying them into its pages. That saves a copy, and keeps an append in one
+// piece. It suits only opens that cannot read, and so cannot map the file.
+func (h *handle) bypassesCache() bool { return h.flags&unix.O_ACCMODE == unix.O_WRONLY }
+
+// hasReaders reports whether some open may be using the node's pages.
+func (fs *FS) hasReaders(n *node) bool {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	return slices.ContainsFunc(n.opens, func(h *handle) bool { return !h.bypassesCache() })
+}
+
+// Create is part of fuse.RawFileSystem.
+func (fs *FS) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
+	flags := int(in.Flags)&(passedFlags|unix.O_EXCL|unix.O_TRUNC) | unix.O_CREAT
+	return fs.asCaller(&in.InHeader, func(o *op) error {
+		o.dropRetry()
+		// A second try would find the file, and need the right to open it.
+		if flags&unix.O_EXCL != 0 || in.Mode&^in.Umask&0o600 != 0o600 {
+			o.call.Commit()
+		}
+		return o.create(in, name, place{o.node.id, name}, flags, out)
+	})
+}
+
+// Tmpfile is part of fuse.RawFileSystem.
+func (fs *FS) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
+	flags := int(in.Flags)&(passedFlags|unix.O_EXCL) | unix.O_TMPFILE
+	return fs.asCaller(&in.InHeader, func(o *op) error { return o.create(in, ".", place{}, flags, out) })
+}
+
+func (o *op) create(in *fuse.CreateIn, name string, at place, flags int, out *fuse.CreateOut) error {
+	return o.inDirectory(o.node, func(dir origin.FD) error {
+		var fd origin.FD
+		since := cache.Now()
+		err := o.thread.WithUmask(in.Umask, func() (err error) {
+			fd, err = dir.Open(name, flags, in.Mode&0o7777)
+			return err
+		})
+		if errors.Is(err, unix.ELOOP) {
+			return errRetry // another client has made a symlink there, which the kernel must follow
+		} else if err != nil {
+			return err
+		}
+		found, err := describe(fd, at, since, o.thread.Who(), origin.Cached)
+		if err != nil {
+			return err
+		}
+		found.created = flags&unix.O_EXCL != 0 || at.parent == 0
+		var n *node
+		if found.attr.Type() != unix.S_IFREG {
+			err = errRetry
+		} else if old := o.known(&found.attr); old != nil && !found.created {
+			o.isFileOf(old, found) // detaches it if the number has passed to the new file
+		}
+		if err == nil {
+			n, err = o.enter(dir, &found.sighting, &out.EntryOut)
+		}
+		if err != nil {
+			found.fd.Drop()
+			return err
+		}
+		h, err := o.grant(n, found, flags, &out.OpenOut)
+		if err == nil && flags&unix.O_TRUNC != 0 {
+			h.cache.Retire()
+		}
+		return err
+	})
+}
+
+// known returns the node that has the number of some attributes, or nil.
+func (fs *FS) known(a *origin.Attr) *node {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	n, _ := fs.search(a)
+	return n
+}

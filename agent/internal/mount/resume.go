@@ -1,0 +1,214 @@
+package mount
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/ledger"
+	"github.com/pagemesh/pagemesh/agent/internal/origin"
+	"github.com/pagemesh/pagemesh/agent/internal/task"
+)
+
+// Identity is the origin's root directory. The supervisor finds it out, so that
+// a worker can resume while the server is down.
+type Identity struct{ Device, Inode uint64 }
+
+// Resumption is what New has found of an earlier worker.
+type Resumption struct {
+	// Descriptors are the inherited ones that the file system now owns.
+	Descriptors []int
+	// orphans are opens whose descriptors did not survive.
+	orphans map[ledger.Ref]handleRecord
+}
+
+// New returns the file system, with the tables that the ledger holds.
+func New(c Config, root Identity) (*FS, *Resumption, error) {
+	fs := &FS{
+		RawFileSystem: fuse.NewDefaultRawFileSystem(), Config: c,
+		names: origin.NewGate(nameThreads), data: origin.NewGate(dataThreads),
+		nodes: map[conduit.Node]*node{}, numbered: map[uint64]*node{}, dirAt: map[place]*node{},
+		handles: map[handleID]*handle{}, lingering: map[*handle]struct{}{}, retries: map[task.ID]*retry{},
+	}
+	fs.root = &node{
+		fs: fs, id: rootNode, system: &system{c.Export.FileSystem(""), root.Device},
+		inode: root.Inode, number: root.Inode, kind: unix.S_IFDIR, finder: origin.Root,
+	}
+	fs.add(fs.root)
+	fs.root.dir.fd = origin.NewDescriptor(c.Root)
+
+	r := resumer{fs, &Resumption{orphans: map[ledger.Ref]handleRecord{}}, c.Conduit.Unanswered(), map[system]*system{}}
+	err := errors.Join(
+		ledger.Each(c.Ledger, r.node),
+		ledger.Each(c.Ledger, r.handle),
+		ledger.Each(c.Ledger, r.locker),
+		ledger.Each(c.Ledger, r.retry),
+	)
+	if err != nil {
+		return nil, nil, fmt.Errorf("resume %s: %w", c.At, err)
+	}
+	return fs, r.Resumption, nil
+}
+
+// resumer fills the tables before any request is served.
+type resumer struct {
+	*FS
+	*Resumption
+	unanswered map[conduit.Unique]bool
+	systems    map[system]*system
+}
+
+func (r resumer) claim(k keptFD) (origin.FD, bool) {
+	fd, ok := r.kept(k)
+	if ok {
+		r.Descriptors = append(r.Descriptors, int(fd))
+	}
+	return fd, ok
+}
+
+func (r resumer) node(ref ledger.Ref, rec nodeRecord) {
+	words := r.Ledger.Words(ref)
+	if r.nodes[rec.ID] != nil || words[wordLookups].Load() == 0 {
+		r.Ledger.Delete(ref)
+		return
+	}
+	n := &node{
+		fs: r.FS, id: rec.ID, system: r.root.system, inode: rec.Inode, number: rec.Number, kind: rec.Type,
+		detached: rec.Detached, ref: ref, lookups: words[wordLookups].Load(), finder: rec.Finder,
+	}
+	if n.number == 0 {
+		n.number = n.inode
+	}
+	if n.finder == nil {
+		n.finder = origin.Root
+	}
+	if rec.Parent != 0 {
+		n.places = []place{{rec.Parent, string(rec.Name)}}
+	}
+	if rec.System != nil {
+		s := system{*rec.System, rec.Device}
+		if r.systems[s] == nil {
+			r.systems[s] = &s
+		}
+		n.system = r.systems[s]
+	}
+	r.add(n)
+
+	switch n.kind {
+	case unix.S_IFDIR:
+		if fd, ok := r.claim(keptFD(words[wordDirectory].Load())); ok {
+			n.dir.fd, n.dir.use = origin.NewDescriptor(fd), r.openDirs.PushBack(n)
+		}
+	case unix.S_IFREG:
+		// The kernel may have pages of any file, so none starts out as empty.
+		n.resumed = true
+	}
+}
+
+func (r resumer) handle(ref ledger.Ref, rec handleRecord) {
+	n := r.nodes[rec.Node]
+	// An open that the kernel never heard of is made again.
+	if n == nil || r.unanswered[conduit.Unique(rec.ID)] || r.handles[rec.ID] != nil {
+		r.Ledger.Delete(ref)
+	} else if fd, ok := r.claim(rec.FD); ok {
+		r.restore(n, ref, rec, fd)
+	} else if r.Ledger.Words(ref)[wordFlocked].Load() == 0 {
+		r.orphans[ref] = rec
+	} else {
+		r.lose(ref, rec, errLockLost)
+	}
+}
+
+func (fs *FS) restore(n *node, ref ledger.Ref, rec handleRecord, fd origin.FD) {
+	h := &handle{id: rec.ID, node: n, who: rec.Who, flags: rec.Flags, file: origin.NewFile(fd), ref: ref}
+	if !n.isDir() {
+		h.cache = fs.fileOf(n)
+		h.view = h.cache.Reopen(h.writes())
+		n.dirty.Store(n.dirty.Load() || h.writes())
+	}
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	fs.handles[h.id] = h
+	n.opens = append(n.opens, h)
+}
+
+var errLockLost = errors.New("it held a lock")
+
+func (fs *FS) lose(ref ledger.Ref, rec handleRecord, cause error) {
+	fs.Log.Error("an open file did not survive the loss of both worker and keeper; calls on it get EIO", "uid", rec.Who.UID, "error", cause)
+	fs.Ledger.Delete(ref)
+}
+
+func (r resumer) locker(ref ledger.Ref, rec lockerRecord) {
+	if h := r.handles[rec.Handle]; h != nil {
+		if fd, ok := r.claim(rec.FD); ok {
+			r.addLocker(h, rec, ref, fd)
+			return
+		}
+	}
+	r.Ledger.Delete(ref)
+	// A program must not go on as if it had its lock.
+	for handleRef, orphan := range r.orphans {
+		if orphan.ID == rec.Handle {
+			delete(r.orphans, handleRef)
+			r.lose(handleRef, orphan, errLockLost)
+		}
+	}
+}
+
+func (r resumer) retry(ref ledger.Ref, rec retryRecord) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.unanswered[rec.Request] || r.retries[rec.Thread] != nil {
+		r.Ledger.Delete(ref)
+		return
+	}
+	r.await(rec.Thread, &retry{ref: ref, node: rec.Node, inherited: true})
+}
+
+// Reopen opens by name the files whose descriptors did not survive. That is so
+// only if the keeper was killed together with the worker. Call it before serving.
+func (fs *FS) Reopen(ctx context.Context, r *Resumption) {
+	for ref, rec := range r.orphans {
+		n := fs.find(rec.Node)
+		err := fs.names.As(ctx, rec.Who, func(t *origin.Thread) error {
+			found, err := (&op{FS: fs, thread: t}).openByName(n, rec.Flags)
+			if err != nil {
+				return err
+			}
+			if !n.is(&found.attr) {
+				found.fd.Drop()
+				return unix.ESTALE
+			}
+			rec.FD = fs.keep(found.fd.FD)
+			fresh, err := ledger.Put(fs.Ledger, rec, [4]uint64{})
+			if err != nil {
+				found.fd.Drop()
+				return err
+			}
+			fs.Ledger.Delete(ref)
+			fs.restore(n, fresh, rec, found.fd.FD)
+			return nil
+		})
+		if err != nil {
+			fs.lose(ref, rec, err)
+		}
+	}
+}
+
+// keptVersion returns the version whose pages the last worker allowed a file to keep. The caller holds mu.
+func (fs *FS) keptVersion(n *node) *pagemesh.Version {
+	if n.ref == 0 {
+		return nil
+	}
+	words := fs.Ledger.Words(n.ref)
+	if words[wordSize].Load() == 0 {
+		return nil
+	}
+	return &pagemesh.Version{Size: int64(words[wordSize].Load() - 1), Mtime: int64(words[wordMtime].Load()), Ctime: int64(words[wordCtime].Load())}
+}

@@ -1,0 +1,132 @@
+package mount
+
+import (
+	"time"
+
+	"github.com/pagemesh/pagemesh/agent/internal/cache"
+	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/ledger"
+	"github.com/pagemesh/pagemesh/agent/internal/origin"
+	"github.com/pagemesh/pagemesh/agent/internal/task"
+)
+
+// After an ESTALE from OPEN the kernel looks the path up again and sends a
+// second OPEN. A second ESTALE would reach the program. So the file that the
+// first one opened is pinned, and answers both, however fast the name changes.
+
+// retryLasts bounds the wait for a second OPEN, which a killed thread never sends.
+const retryLasts = 5 * time.Second
+
+// retry is a thread's open that is between its two tries. FS.mu guards it.
+type retry struct {
+	ref   ledger.Ref
+	timer *time.Timer
+	// node is that of the first try, and then the one that the lookup has given.
+	node  conduit.Node
+	pin   *opened // nil if the name led nowhere
+	flags int
+	who   *origin.Cred
+	// inherited says that an earlier worker saw the first try, and perhaps the lookup.
+	inherited bool
+}
+
+// askRetry takes over found, which may be nil, and returns errRetry.
+func (o *op) askRetry(n *node, found *opened, flags int) error {
+	thread := task.ID(o.header.Pid)
+	r := &retry{node: n.id, pin: found, flags: flags, who: o.thread.Who()}
+	var err error
+	if r.ref, err = ledger.Put(o.Ledger, retryRecord{thread, o.call.Unique(), n.id}, [4]uint64{}); err != nil {
+		r.unpin()
+		return err
+	}
+	o.dropRetry()
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.await(thread, r)
+	return errRetry
+}
+
+// await needs mu held.
+func (fs *FS) await(thread task.ID, r *retry) {
+	fs.retries[thread] = r
+	r.timer = time.AfterFunc(retryLasts, func() { fs.removeRetry(thread, r).unpin() })
+}
+
+// removeRetry removes and returns a thread's retry: any if which is nil, else only that one.
+func (fs *FS) removeRetry(thread task.ID, which *retry) *retry {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	r := fs.retries[thread]
+	if r == nil || which != nil && r != which {
+		return nil
+	}
+	delete(fs.retries, thread)
+	r.timer.Stop()
+	fs.Ledger.Delete(r.ref)
+	return r
+}
+
+func (r *retry) unpin() {
+	if r != nil && r.pin != nil {
+		r.pin.fd.Drop()
+	}
+}
+
+func (o *op) dropRetry() { o.removeRetry(task.ID(o.header.Pid), nil).unpin() }
+
+// sight looks at a name. If the caller is between the tries of an open of it,
+// it shows the pinned file instead, and returns that retry.
+func (o *op) sight(dir origin.FD, at place) (s sighting, pinned *retry, err error) {
+	s = sighting{at: at, since: cache.Now()}
+	o.mu.Lock()
+	r := o.retries[task.ID(o.header.Pid)]
+	var pin *origin.Descriptor
+	if r != nil && r.pin != nil && r.pin.at == at && r.who.Equal(o.thread.Who()) {
+		pin = r.pin.fd.Hold()
+	}
+	o.mu.Unlock()
+	if pin != nil {
+		s.attr, err = pin.Stat("", origin.Cached)
+		if pin.Drop(); err == nil {
+			return s, r, nil
+		}
+	}
+	s.attr, err = dir.Stat(at.name, origin.Cached)
+	return s, nil, err
+}
+
+func (o *op) resolve(r *retry, n *node) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	r.node = n.id
+}
+
+// takeRetry reports whether this is an open's second try, and returns its pinned file if that is the node's.
+func (o *op) takeRetry(n *node, flags int) (found *opened, second bool) {
+	r := o.removeRetry(task.ID(o.header.Pid), nil)
+	if r == nil {
+		return nil, false
+	}
+	second = r.node == n.id || r.inherited
+	if !second || r.pin == nil || r.flags != flags || !r.who.Equal(o.thread.Who()) || !n.is(&r.pin.attr) {
+		r.unpin()
+		return nil, second
+	}
+	// Close-to-open must hold even if this is not the second try after all, but a later open.
+	since := cache.Now()
+	a, err := r.pin.fd.Stat("", origin.FromServer)
+	if err == nil {
+		r.pin.attr, r.pin.since = a, since
+		return r.pin, true
+	}
+	// The pinned file has been deleted too. The open stands, as on NFS, and its reads will fail.
+	if w := o.witness(n); w != nil {
+		defer w.Drop()
+		if alive(w.FD) { // the node is a newer file's by now
+			r.unpin()
+			return nil, true
+		}
+	}
+	o.detach(n)
+	return r.pin, true
+}

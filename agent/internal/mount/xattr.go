@@ -1,0 +1,60 @@
+package mount
+
+import (
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh/agent/internal/origin"
+)
+
+// GetXAttr is part of fuse.RawFileSystem. ACLs travel as extended attributes too.
+func (fs *FS) GetXAttr(_ <-chan struct{}, h *fuse.InHeader, name string, into []byte) (uint32, fuse.Status) {
+	return fs.readXAttr(h, func(path string) (int, error) { return unix.Getxattr(path, name, into) })
+}
+
+// ListXAttr is part of fuse.RawFileSystem.
+func (fs *FS) ListXAttr(_ <-chan struct{}, h *fuse.InHeader, into []byte) (uint32, fuse.Status) {
+	return fs.readXAttr(h, func(path string) (int, error) { return unix.Listxattr(path, into) })
+}
+
+func (fs *FS) readXAttr(h *fuse.InHeader, read func(path string) (int, error)) (uint32, fuse.Status) {
+	var size int
+	status := fs.onNode(h, func(fd origin.FD) (err error) {
+		size, err = read(fd.Path())
+		return err
+	})
+	return uint32(max(size, 0)), status
+}
+
+// SetXAttr is part of fuse.RawFileSystem.
+func (fs *FS) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, value []byte) fuse.Status {
+	return fs.changeXAttr(&in.InHeader, name, in.Flags&unix.XATTR_CREATE == 0, func(path string) error {
+		return unix.Setxattr(path, name, value, int(in.Flags))
+	})
+}
+
+// RemoveXAttr is part of fuse.RawFileSystem.
+func (fs *FS) RemoveXAttr(_ <-chan struct{}, h *fuse.InHeader, name string) fuse.Status {
+	return fs.changeXAttr(h, name, false, func(path string) error { return unix.Removexattr(path, name) })
+}
+
+func (fs *FS) changeXAttr(h *fuse.InHeader, name string, repeatable bool, change func(path string) error) fuse.Status {
+	var hold time.Duration
+	status := fs.asCaller(h, func(o *op) error {
+		return o.reach(o.node, func(fd origin.FD) error {
+			if !repeatable {
+				o.call.Commit()
+			}
+			err := change(fd.Path())
+			if err == nil && (name == origin.PosixACL || name == origin.NFS4ACL) {
+				fs.Conduit.Expire(o.node.id) // the mode has changed with it
+				hold = o.rightsChanged(fd)
+			}
+			return err
+		})
+	})
+	time.Sleep(hold)
+	return status
+}

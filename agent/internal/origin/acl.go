@@ -1,0 +1,74 @@
+package origin
+
+import (
+	"encoding/binary"
+	"errors"
+
+	"golang.org/x/sys/unix"
+)
+
+// The extended attributes that hold access control lists.
+const (
+	PosixACL = "system.posix_acl_access"
+	NFS4ACL  = "system.nfs4_acl"
+)
+
+// Public reports whether everyone may search a directory that has the given
+// attributes. When in doubt it says no.
+func (fd FD) Public(a *Attr) bool {
+	if a.Mode&0o111 != 0o111 {
+		return false
+	}
+	var acl [4096]byte
+	for name, allows := range map[string]func([]byte) bool{PosixACL: posixPublic, NFS4ACL: nfs4Public} {
+		n, err := unix.Getxattr(fd.Path(), name, acl[:])
+		if errors.Is(err, unix.ENODATA) || errors.Is(err, unix.EOPNOTSUPP) {
+			continue
+		}
+		if err != nil || !allows(acl[:n]) {
+			return false
+		}
+	}
+	return true
+}
+
+// posixPublic reads a version, then entries of tag, permissions and id.
+func posixPublic(acl []byte) bool {
+	const header, entry, execute = 4, 8, 1
+	if len(acl) < header || (len(acl)-header)%entry != 0 {
+		return false
+	}
+	for acl = acl[header:]; len(acl) > 0; acl = acl[entry:] {
+		if binary.LittleEndian.Uint16(acl[2:])&execute == 0 {
+			return false
+		}
+	}
+	return true
+}
+
+// nfs4Public reads a count, then entries of type, flags, mask and name (RFC 7530, 6.2.1).
+// The first entry that matches a user decides.
+func nfs4Public(acl []byte) bool {
+	const allow, deny, inheritOnly, execute = 0, 1, 0x8, 0x20
+	if len(acl) < 4 {
+		return false
+	}
+	for acl = acl[4:]; len(acl) >= 16; {
+		kind, flags, mask := binary.BigEndian.Uint32(acl), binary.BigEndian.Uint32(acl[4:]), binary.BigEndian.Uint32(acl[8:])
+		length := uint64(binary.BigEndian.Uint32(acl[12:]))
+		end := 16 + (length+3)&^3
+		if end > uint64(len(acl)) {
+			return false
+		}
+		if flags&inheritOnly == 0 && mask&execute != 0 {
+			if kind == deny {
+				return false
+			}
+			if kind == allow && string(acl[16:16+length]) == "EVERYONE@" {
+				return true
+			}
+		}
+		acl = acl[end:]
+	}
+	return false
+}

@@ -1,0 +1,57 @@
+// Package origin makes calls on the origin as some user, on a bounded number of threads.
+package origin
+
+import (
+	"slices"
+	"sync"
+
+	"github.com/pagemesh/pagemesh/agent/internal/task"
+)
+
+// Cred is who a call is made as. It does not change.
+type Cred struct {
+	UID    uint32   `cbor:"1,keyasint,omitempty"`
+	GID    uint32   `cbor:"2,keyasint,omitempty"`
+	Groups []uint32 `cbor:"3,keyasint,omitempty"`
+	// Capabilities matter only to origins on a local file system.
+	Capabilities uint64 `cbor:"4,keyasint,omitempty"`
+}
+
+// Root is the agent itself, which a server may well squash.
+var Root = &Cred{Capabilities: ^uint64(0)}
+
+// Equal reports whether the origin would treat both alike.
+func (c *Cred) Equal(d *Cred) bool {
+	return c == d || c.UID == d.UID && c.GID == d.GID && c.Capabilities == d.Capabilities && slices.Equal(c.Groups, d.Groups)
+}
+
+// recent lets the many inodes and opens of one user share one Cred.
+var recent struct {
+	sync.Mutex
+	creds [256]*Cred
+}
+
+// Caller returns the credentials behind a request, which names a thread and its
+// file system ids. They are read anew each time: groups belong to the process, and may change.
+func Caller(thread task.ID, uid, gid uint32) (*Cred, error) {
+	status, err := task.ReadStatus(thread)
+	if err != nil {
+		return nil, err
+	}
+	c := Cred{UID: uid, GID: gid}
+	// The kernel may act for a thread under another's ids, as overlayfs does. Those have not its groups.
+	if slices.Contains(status.UIDs[:], uid) {
+		c.Groups = status.Groups
+	}
+	// Any user has all capabilities in a user namespace of their own, so only root's count.
+	if uid == 0 {
+		c.Capabilities = status.Capabilities
+	}
+	recent.Lock()
+	defer recent.Unlock()
+	known := &recent.creds[(uid+gid+uint32(len(c.Groups)))%uint32(len(recent.creds))]
+	if *known == nil || !(*known).Equal(&c) {
+		*known = new(c)
+	}
+	return *known, nil
+}

@@ -1,0 +1,8 @@
+//go:build !amd64
+
+package task
+
+// Newer architectures have only the calls that take a directory.
+var oldTouchOnly []int
+
+const oldOpen = -2
