@@ -35,7 +35,8 @@ type stripe struct {
 // member is shared by all listings of one node, so that one flag voids them all.
 type member struct {
 	pagemesh.Node
-	gone bool
+	gone  bool
+	users int // its listings, and the call in progress
 }
 
 // NewDirectory returns a directory that keeps at most limit listings (one
@@ -62,6 +63,7 @@ func (d *Directory) Ask(now time.Time, asker pagemesh.Node, q Question) Answer {
 	d.ticket = max(d.ticket+1, Ticket(now.UnixNano()))
 	answer := Answer{Version: q.Version, Ticket: d.ticket}
 	who := d.member(asker)
+	defer d.release(who)
 	for _, want := range q.Wanted {
 		s := d.stripe(q.File, want.Block, q.Version)
 		if s == nil {
@@ -81,6 +83,7 @@ func (d *Directory) Ask(now time.Time, asker pagemesh.Node, q Question) Answer {
 // Report records what a node holds now.
 func (d *Directory) Report(holder pagemesh.Node, h Holding) {
 	who := d.member(holder)
+	defer d.release(who)
 	for _, held := range h.Extents {
 		if known := d.stripes[stripeKey{h.File, held.Block.Stripe()}]; held.Pages == 0 && known == nil {
 			continue
@@ -113,17 +116,26 @@ func (d *Directory) Forget(node pagemesh.Node) {
 	}
 }
 
+// member returns a node's record, which the caller must release.
 func (d *Directory) member(node pagemesh.Node) *member {
 	m := d.nodes[node.Name]
-	if m != nil && m.Node == node {
-		return m
+	if m == nil || m.Node != node {
+		if m != nil {
+			m.gone = true
+		}
+		m = &member{Node: node}
+		d.nodes[node.Name] = m
 	}
-	if m != nil {
-		m.gone = true
-	}
-	m = &member{Node: node}
-	d.nodes[node.Name] = m
+	m.users++
 	return m
+}
+
+// release drops a record with its last user: Forget never comes for a node
+// that gossip has not heard of.
+func (d *Directory) release(m *member) {
+	if m.users--; m.users == 0 && !m.gone {
+		delete(d.nodes, m.Name)
+	}
 }
 
 // stripe returns the record for a block's stripe, or nil if a newer version is listed.

@@ -142,6 +142,7 @@ func (d *Directory) enlist(e *entry, who *member, fileBlocks int64) *listing {
 		l.prev.next, l.next.prev = l, l
 	}
 	e.count++
+	who.users++
 	d.listings[listingKey{e, who}] = l
 	return l
 }
@@ -154,6 +155,7 @@ func (d *Directory) set(e *entry, l *listing, pages pagemesh.Pages) {
 
 func (d *Directory) unlist(e *entry, l *listing) {
 	delete(d.listings, listingKey{e, l.holder})
+	d.release(l.holder)
 	if e.count--; e.count == 0 {
 		*e = entry{block: e.block}
 		return

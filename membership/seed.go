@@ -20,8 +20,12 @@ type Seed struct {
 // ParseSeed reads HOST or HOST:PORT. An IPv6 address needs brackets only before a port.
 func ParseSeed(text string, defaultPort uint16) (Seed, error) {
 	text = strings.TrimSpace(text)
-	if ip, err := netip.ParseAddr(strings.TrimSuffix(strings.TrimPrefix(text, "["), "]")); err == nil {
-		return Seed{ip.Unmap().String(), defaultPort}, nil
+	bare := text
+	if strings.HasPrefix(text, "[") && strings.HasSuffix(text, "]") {
+		bare = text[1 : len(text)-1]
+	}
+	if ip, ok := canonicalIP(bare); ok {
+		return Seed{ip, defaultPort}, nil
 	}
 	seed := Seed{text, defaultPort}
 	if strings.Contains(text, ":") {
@@ -35,10 +39,18 @@ func ParseSeed(text string, defaultPort uint16) (Seed, error) {
 		}
 		seed = Seed{host, uint16(port)}
 	}
-	if _, err := netip.ParseAddr(seed.Host); err != nil && !isHostName(seed.Host) {
+	if ip, ok := canonicalIP(seed.Host); ok {
+		seed.Host = ip
+	} else if !isHostName(seed.Host) {
 		return Seed{}, fmt.Errorf("%q is not a host name or an IP address", seed.Host)
 	}
 	return seed, nil
+}
+
+// canonicalIP checks the zone itself: netip takes anything for one, even a port.
+func canonicalIP(text string) (string, bool) {
+	ip, err := netip.ParseAddr(text)
+	return ip.Unmap().String(), err == nil && (ip.Zone() == "" || isHostName(ip.Zone()))
 }
 
 func isHostName(host string) bool {

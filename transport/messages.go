@@ -29,6 +29,10 @@ const (
 	MaxHoldings = 128
 	// MaxAvoided is the most holders that a question may ask to avoid.
 	MaxAvoided = 32
+	// MaxName is the most bytes in a node's name. With it, every answer fits a frame.
+	MaxName = 255
+	// maxZone is the most bytes in the name of an interface.
+	maxZone = 15
 )
 
 // Forward asks a holder for a gapless extent.
@@ -106,6 +110,10 @@ type dataHeader struct {
 
 // check refuses a request that breaks a limit, before any handler sees it.
 func (r *request) check() error {
+	// The directory would name such a sender to others, and spoil their answers.
+	if from := r.From; from.Name == "" || len(from.Name) > MaxName || !from.Addr.IsValid() || len(from.Addr.Addr().Zone()) > maxZone {
+		return fmt.Errorf("the sender lacks a valid address, or a name of 1 to %d bytes", MaxName)
+	}
 	if q := r.Question; q != nil {
 		if len(q.Avoid) > MaxAvoided {
 			return fmt.Errorf("a question avoids %d holders; the limit is %d", len(q.Avoid), MaxAvoided)
@@ -134,10 +142,12 @@ func (r *request) check() error {
 }
 
 func checkExtents(extents []pagemesh.Extent, v pagemesh.Version, valid func(pagemesh.Pages) bool) error {
-	if len(extents) > pagemesh.StripeBlocks {
-		return fmt.Errorf("a message names %d blocks; the limit is %d", len(extents), pagemesh.StripeBlocks)
-	}
+	var seen [pagemesh.StripeBlocks]bool
 	for _, e := range extents {
+		if e.Block.Stripe() != extents[0].Block.Stripe() || seen[e.Block%pagemesh.StripeBlocks] {
+			return fmt.Errorf("block %d is named twice, or with those of another stripe", e.Block)
+		}
+		seen[e.Block%pagemesh.StripeBlocks] = true
 		if uint64(e.Block) >= uint64(v.Blocks()) || !valid(e.Pages) {
 			return fmt.Errorf("pages %#x of block %d are not valid in a file of %d bytes", e.Pages, e.Block, v.Size)
 		}

@@ -32,6 +32,15 @@ const (
 // ErrFull is the error of a Put that finds no room.
 var ErrFull = errors.New("the ledger is full")
 
+// decoder takes strings as they were put: a file's name need not be UTF-8.
+var decoder = func() cbor.DecMode {
+	mode, err := cbor.DecOptions{UTF8: cbor.UTF8DecodeInvalid}.DecMode()
+	if err != nil {
+		panic(err) // the options are constants
+	}
+	return mode
+}()
+
 // Kind tells the records of one type from the others. 0 is not a kind.
 type Kind uint32
 
@@ -144,8 +153,11 @@ func Put[R Record](l *Ledger, record R, words [4]uint64) (Ref, error) {
 	return first, nil
 }
 
-// Delete removes a record.
+// Delete removes a record, if ref names one.
 func (l *Ledger) Delete(ref Ref) {
+	if ref == 0 {
+		return // an empty file has no cell 0, and touching it would be fatal
+	}
 	l.cells[ref].kind.Store(0)
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -155,7 +167,8 @@ func (l *Ledger) Delete(ref Ref) {
 	}
 }
 
-// Each decodes every record of R's kind. visit may delete the one that it is given.
+// Each decodes every record of R's kind. visit may delete the one that it is
+// given. Nothing may Put meanwhile.
 func Each[R Record](l *Ledger, visit func(Ref, R)) error {
 	var kind R
 	for first := range l.firstCells(int64(len(l.used)) * groupCells * cellSize) {
@@ -168,7 +181,7 @@ func Each[R Record](l *Ledger, visit func(Ref, R)) error {
 			data = append(data, c.data[:min(int(c.length), len(c.data))]...)
 		}
 		var record R
-		if err := cbor.Unmarshal(data, &record); err != nil {
+		if err := decoder.Unmarshal(data, &record); err != nil {
 			return fmt.Errorf("record %d of the ledger is damaged: %w", first, err)
 		}
 		visit(first, record)

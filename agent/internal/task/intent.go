@@ -46,7 +46,8 @@ func Needs(id ID) Rights {
 // the caller cannot change while it waits.
 func needs(line string) Rights {
 	fields := strings.Fields(line)
-	if len(fields) < 4 {
+	// A worker of io_uring has no program counter, and shows the call during which it was made.
+	if len(fields) < 4 || fields[len(fields)-1] == "0x0" {
 		return allRights
 	}
 	number, err := strconv.Atoi(fields[0])

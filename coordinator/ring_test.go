@@ -1,0 +1,60 @@
+package coordinator
+
+import (
+	"slices"
+	"testing"
+
+	"github.com/pagemesh/pagemesh"
+)
+
+func nodes(count int) (all []pagemesh.Node) {
+	for i := range count {
+		all = append(all, node(i))
+	}
+	return all
+}
+
+// A change here splits the directory of a cluster that is being upgraded.
+func TestOwnersAreThoseOfTheProtocol(t *testing.T) {
+	const want = "9765761938349973599213464323220523184474"
+	ring, got := NewRing(nodes(10)), ""
+	for i := range 40 {
+		owner, _ := ring.Owner(pagemesh.File{FileSystem: pagemesh.FileSystem{15: byte(i / 20)}, Inode: uint64(i / 5)}, pagemesh.Stripe(i%5))
+		got += string(owner.Name[1:])
+	}
+	if got != want {
+		t.Errorf("the owners are %s, want %s", got, want)
+	}
+}
+
+func TestRingIsEvenAndMovesOnlyALeaversStripes(t *testing.T) {
+	const each = 1000
+	all := nodes(8)
+	ring, rest := NewRing(all), slices.Clone(all[1:])
+	slices.Reverse(rest)
+	smaller := NewRing(rest)
+	owned := map[pagemesh.Node]int{}
+	for s := range pagemesh.Stripe(len(all) * each) {
+		before, _ := ring.Owner(file, s)
+		after, _ := smaller.Owner(file, s)
+		deputy, _ := ring.Owner(file, s, all[0].Name)
+		if before != after && before != all[0] || deputy != after {
+			t.Fatalf("stripe %d: owner %s, without n0 %s, skipping n0 %s", s, before.Name, after.Name, deputy.Name)
+		}
+		owned[before]++
+	}
+	for _, n := range all {
+		if owned[n] < each*9/10 || owned[n] > each*11/10 {
+			t.Errorf("%s owns %d stripes, want about %d", n.Name, owned[n], each)
+		}
+	}
+}
+
+func TestRingWithoutCandidates(t *testing.T) {
+	if owner, ok := (Ring{}).Owner(file, 0); ok {
+		t.Errorf("the empty ring names %v", owner)
+	}
+	if owner, ok := NewRing(nodes(1)).Owner(file, 0, "n0"); ok {
+		t.Errorf("the ring names %v, which was to be skipped", owner)
+	}
+}
