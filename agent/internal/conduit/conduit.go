@@ -57,8 +57,9 @@ type Conduit struct {
 	onInit  func()
 	room    *semaphore.Weighted
 
-	reading  atomic.Bool // a goroutine is reading, or about to
-	frozen   atomic.Bool // no more requests are read
+	reading  atomic.Bool   // a goroutine is reading, or about to
+	frozen   atomic.Bool   // no more requests are read
+	inDoubt  atomic.Uint64 // a copy of the journal's, which can be read after Close
 	ended    chan struct{}
 	endOnce  sync.Once
 	tasks    sync.WaitGroup

@@ -109,7 +109,7 @@ func (c *Conduit) waiting(s *slot) bool {
 }
 
 // InDoubt returns the calls that have failed because a worker died in them, since the mount was made.
-func (c *Conduit) InDoubt() uint64 { return c.journal.head.inDoubt.Load() }
+func (c *Conduit) InDoubt() uint64 { return c.inDoubt.Load() }
 
 // replay serves what the last worker left in the journal.
 func (c *Conduit) replay() {
@@ -145,6 +145,7 @@ func (c *Conduit) replay() {
 		// A FORGET is dropped: applying it twice could free a node that the kernel still uses.
 		c.journal.free(s)
 	}
+	c.inDoubt.Store(c.journal.head.inDoubt.Load())
 	for _, s := range interrupts {
 		c.accept(s)
 	}

@@ -50,6 +50,7 @@ type change struct{ all, evicted blocks }
 type Outbox struct {
 	discards     bool
 	wake         chan struct{}
+	flushes      chan chan struct{}
 	round        sync.Mutex // held through a round, so that reports keep their order
 	sent, blocks atomic.Uint64
 
@@ -59,7 +60,7 @@ type Outbox struct {
 
 // NewOutbox returns an outbox, which keeps quiet about evictions unless discards is set.
 func NewOutbox(discards bool) *Outbox {
-	return &Outbox{discards: discards, wake: make(chan struct{}, 1), urgent: map[stripe]change{}, after: map[stripe]change{}}
+	return &Outbox{discards: discards, wake: make(chan struct{}, 1), flushes: make(chan chan struct{}), urgent: map[stripe]change{}, after: map[stripe]change{}}
 }
 
 // Sent returns the batches of discards sent, and the blocks in them.
@@ -98,6 +99,9 @@ func (o *Outbox) Run(ctx context.Context, store *cache.Store, to Coordinators) {
 		select {
 		case <-ctx.Done():
 			return
+		case done := <-o.flushes:
+			o.Send(ctx, store, to)
+			close(done)
 		case <-o.wake:
 		}
 		for more := true; more; more = o.Send(ctx, store, to) {
@@ -107,6 +111,19 @@ func (o *Outbox) Run(ctx context.Context, store *cache.Store, to Coordinators) {
 			case <-time.After(roundPause):
 			}
 		}
+	}
+}
+
+// Flush returns once what is queued now has had a round, or ctx ends.
+func (o *Outbox) Flush(ctx context.Context) {
+	done := make(chan struct{})
+	select {
+	case o.flushes <- done:
+	case <-ctx.Done():
+	}
+	select {
+	case <-done:
+	case <-ctx.Done():
 	}
 }
 

@@ -1,0 +1,199 @@
+package agent
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/netip"
+	"os"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/fxamacker/cbor/v2"
+
+	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/agent/internal/control"
+	"github.com/pagemesh/pagemesh/agent/internal/keyfile"
+	"github.com/pagemesh/pagemesh/agent/internal/link"
+	"github.com/pagemesh/pagemesh/membership"
+)
+
+const (
+	// DefaultRunDir holds the control sockets.
+	DefaultRunDir = "/run/pagemesh"
+	// DefaultSettle is well above the tick of any server's timestamps.
+	DefaultSettle = 2 * time.Second
+
+	maxName   = 128
+	maxSeeds  = 100_000
+	maxMounts = 256
+)
+
+// Config describes an agent. KeyFile and Mounts are required.
+type Config struct {
+	// KeyFile holds the cluster keys. See GenerateKey.
+	KeyFile string
+	Mounts  []Mount
+	// Join names other nodes as HOST or HOST:PORT. It may name this one, and nodes that are down.
+	Join []string
+	// Listen is ADDR, ADDR:PORT or :PORT. Without an address the agent listens on
+	// all, and advertises the one on the route to Join.
+	Listen string
+	// Name must be unique in the cluster. It is the host's name by default.
+	Name pagemesh.NodeName
+	// RunDir is DefaultRunDir if empty.
+	RunDir string
+	// NoDiscards keeps evictions from the coordinators, which costs wrong forwards.
+	NoDiscards bool
+	// NoCoordinator keeps this node from taking a part of the directory.
+	NoCoordinator bool
+	// Settle is how long a file must be unchanged before it is shared; DefaultSettle if 0.
+	// A longer one tolerates slower writes and larger clock errors, and shares new files later.
+	Settle   time.Duration
+	LogLevel slog.Level
+	// Source is the file that this config was read from, if any. Like the agent's
+	// other files, it may not lie under a covered path.
+	Source string
+}
+
+// Mount is an origin to cover.
+type Mount struct {
+	Origin string
+	// At is where to mount; over the origin if empty.
+	At string
+	// Export is the origin's name among the nodes; its NFS source if empty.
+	Export pagemesh.Export
+}
+
+// ConfigError is the error of a Run whose config is at fault.
+type ConfigError struct{ Err error }
+
+func (e *ConfigError) Error() string { return e.Err.Error() }
+func (e *ConfigError) Unwrap() error { return e.Err }
+
+// GenerateKey writes a new cluster key to a file that must not exist.
+func GenerateKey(path string) error { return keyfile.Create(path) }
+
+// plan checks the config, and does all that may take time, so that a new worker need not.
+func (c Config) plan(ctx context.Context, binary string) (p link.Plan, err error) {
+	s := link.Settings{Coordinator: !c.NoCoordinator, Discards: !c.NoDiscards, Settle: cmp.Or(c.Settle, DefaultSettle)}
+	switch {
+	case c.KeyFile == "":
+		return p, errors.New("no --key-file is given; make one with pagemesh keygen FILE, and copy it to every node")
+	case len(c.Mounts) == 0:
+		return p, errors.New("there is nothing to cover; name an NFS mount with --mount DIR")
+	case len(c.Mounts) > maxMounts:
+		return p, fmt.Errorf("there are %d mounts; the limit is %d", len(c.Mounts), maxMounts)
+	case c.Settle < 0:
+		return p, fmt.Errorf("--settle is %v; it must be above 0", c.Settle)
+	}
+	p.LogLevel = c.LogLevel
+	if p.RunDir, err = realPath(cmp.Or(c.RunDir, DefaultRunDir)); err != nil {
+		return p, err
+	} else if len(p.RunDir) > control.MaxRunDir {
+		return p, fmt.Errorf("the run directory %q has more than %d bytes, the limit for a socket; choose a shorter --run-dir", p.RunDir, control.MaxRunDir)
+	}
+	if p.Mounts, err = specs(c.Mounts); err != nil {
+		return p, err
+	}
+	own := []ownFile{{"binary", binary}, {"key file", c.KeyFile}, {"config", c.Source}, {"run directory", p.RunDir}}
+	if err := checkUncovered(own, p.Mounts); err != nil {
+		return p, err
+	}
+	if s.Keys, err = keyfile.Read(c.KeyFile); err != nil {
+		return p, err
+	}
+	if s.Name, err = nodeName(c.Name); err != nil {
+		return p, err
+	}
+	if p.Listen, err = listenAddress(ctx, c.Listen); err != nil {
+		return p, err
+	}
+	if s.Seeds, err = seeds(c.Join); err != nil {
+		return p, err
+	}
+	if p.Listen, s.Advertise, err = advertise(ctx, p.Listen, s.Seeds); err != nil {
+		return p, err
+	}
+	p.Settings, err = cbor.Marshal(s)
+	return p, err
+}
+
+func nodeName(name pagemesh.NodeName) (pagemesh.NodeName, error) {
+	if name == "" {
+		host, err := os.Hostname()
+		if err != nil {
+			return "", fmt.Errorf("cannot find the host's name: %w; give a --name", err)
+		}
+		name = pagemesh.NodeName(host)
+	}
+	odd := func(r rune) bool { return !unicode.IsGraphic(r) || unicode.IsSpace(r) || r == '/' || r == ',' }
+	if text := string(name); text == "" || len(text) > maxName || !utf8.ValidString(text) || strings.ContainsFunc(text, odd) {
+		return "", fmt.Errorf("%q cannot be a node's name; give a --name of at most %d bytes, without spaces, commas or slashes", name, maxName)
+	}
+	return name, nil
+}
+
+func seeds(join []string) ([]membership.Seed, error) {
+	if len(join) > maxSeeds {
+		return nil, fmt.Errorf("--join names %d nodes; the limit is %d, and a few are enough", len(join), maxSeeds)
+	}
+	var all []membership.Seed
+	for _, text := range join {
+		if strings.TrimSpace(text) == "" {
+			continue // a list that a script has made may end in a comma
+		}
+		seed, err := membership.ParseSeed(text, membership.DefaultPort)
+		if err != nil {
+			return nil, fmt.Errorf("--join: %w", err)
+		}
+		all = append(all, seed)
+	}
+	return all, nil
+}
+
+// listenAddress returns an invalid IP if the text has none.
+func listenAddress(ctx context.Context, text string) (netip.AddrPort, error) {
+	if text = strings.TrimSpace(text); text == "" {
+		return netip.AddrPortFrom(netip.Addr{}, membership.DefaultPort), nil
+	}
+	portOnly := strings.HasPrefix(text, ":") && strings.Count(text, ":") == 1
+	if portOnly {
+		text = "0.0.0.0" + text
+	}
+	at, err := membership.ParseSeed(text, membership.DefaultPort)
+	if err != nil {
+		return netip.AddrPort{}, fmt.Errorf("--listen: %w", err)
+	}
+	if portOnly {
+		return netip.AddrPortFrom(netip.Addr{}, at.Port), nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	ips, err := net.DefaultResolver.LookupNetIP(ctx, "ip", at.Host)
+	if err != nil {
+		return netip.AddrPort{}, fmt.Errorf("--listen: %w; give an IP address of this node", err)
+	}
+	return netip.AddrPortFrom(ips[0].Unmap(), at.Port), nil
+}
+
+// advertise returns the address to bind, and the one to tell the others.
+func advertise(ctx context.Context, listen netip.AddrPort, seeds []membership.Seed) (netip.AddrPort, netip.Addr, error) {
+	if ip := listen.Addr(); ip.IsValid() && !ip.IsUnspecified() {
+		return listen, ip, nil
+	}
+	ip, err := membership.ChooseAddress(ctx, seeds)
+	if err != nil {
+		return listen, ip, fmt.Errorf("%w; give this node's address with --listen", err)
+	}
+	all := netip.IPv4Unspecified()
+	if ip.Is6() {
+		all = netip.IPv6Unspecified()
+	}
+	return netip.AddrPortFrom(cmp.Or(listen.Addr(), all), listen.Port()), ip, nil
+}

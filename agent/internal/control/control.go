@@ -1,0 +1,175 @@
+// Package control is the talk between the commands and a running agent, over
+// two sockets in its run directory. A connection carries one request and one
+// reply, both in JSON.
+package control
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"path/filepath"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// Socket is the name of a socket in the run directory.
+type Socket string
+
+const (
+	// WorkerSocket is open to all users. Nothing that it tells names a file.
+	WorkerSocket Socket = "control.sock"
+	// SupervisorSocket is root's.
+	SupervisorSocket Socket = "supervisor.sock"
+)
+
+// In returns the socket's path.
+func (s Socket) In(runDir string) string { return filepath.Join(runDir, string(s)) }
+
+// MaxRunDir is the length of the longest run directory that a socket's address has room for.
+const MaxRunDir = len(unix.RawSockaddrUnix{}.Path) - len(SupervisorSocket) - 2
+
+const (
+	// MaxRequest and MaxReply are the size limits. Reading stops at them.
+	MaxRequest = 64 << 10
+	MaxReply   = 64 << 20
+	// maxGuests bounds the connections of users other than root.
+	maxGuests = 32
+	// ioTimeout is how long a client may take to send its request, and to take its reply.
+	ioTimeout = 5 * time.Second
+)
+
+// Command is what a request asks for.
+type Command string
+
+// The commands.
+const (
+	ShowStatus Command = "status"
+	Restart    Command = "restart"
+)
+
+// Request is what a command sends.
+type Request struct {
+	Command Command `json:"command"`
+}
+
+// Reply is what the agent answers.
+type Reply struct {
+	Error  string  `json:"error,omitempty"`
+	Status *Status `json:"status,omitempty"`
+}
+
+// Handler answers a request of the given user.
+type Handler func(r Request, uid uint32) (Reply, error)
+
+// Serve answers requests until the listener is closed.
+func Serve(listener net.Listener, handle Handler) {
+	guests := make(chan struct{}, maxGuests)
+	for {
+		conn, err := listener.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		} else if err != nil {
+			time.Sleep(100 * time.Millisecond) // out of descriptors, for now
+			continue
+		}
+		uid, err := peerUID(conn)
+		guest := uid != 0
+		if err != nil || guest && len(guests) == cap(guests) {
+			_ = conn.Close()
+			continue
+		}
+		if guest {
+			guests <- struct{}{}
+		}
+		go func() {
+			answer(conn, uid, handle)
+			if guest {
+				<-guests
+			}
+		}()
+	}
+}
+
+func answer(conn net.Conn, uid uint32, handle Handler) {
+	defer conn.Close()
+	_ = conn.SetDeadline(time.Now().Add(ioTimeout))
+	var reply Reply
+	request, err := decode[Request](conn, MaxRequest)
+	if err == nil {
+		reply, err = handle(request, uid)
+	}
+	if err != nil {
+		reply = Reply{Error: err.Error()}
+	}
+	_ = conn.SetDeadline(time.Now().Add(ioTimeout))
+	_ = json.NewEncoder(conn).Encode(reply) // fails only if the client has left
+}
+
+func decode[M Request | Reply](r io.Reader, limit int64) (m M, err error) {
+	limited := &io.LimitedReader{R: r, N: limit}
+	if err = json.NewDecoder(limited).Decode(&m); err != nil && limited.N == 0 {
+		err = fmt.Errorf("a message is over the limit of %d bytes", limit)
+	}
+	return m, err
+}
+
+func peerUID(conn net.Conn) (uint32, error) {
+	socket, ok := conn.(*net.UnixConn)
+	if !ok {
+		return 0, errors.New("not a Unix socket")
+	}
+	raw, err := socket.SyscallConn()
+	if err != nil {
+		return 0, err
+	}
+	var cred *unix.Ucred
+	closed := raw.Control(func(fd uintptr) { cred, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED) })
+	if err := errors.Join(closed, err); err != nil {
+		return 0, err
+	}
+	return cred.Uid, nil
+}
+
+// ErrDropped is the error of a request that the agent took and did not answer.
+var ErrDropped = errors.New("the agent closed the connection")
+
+// Ask sends a request to the agent of a run directory.
+func Ask(ctx context.Context, runDir string, s Socket, r Request) (Reply, error) {
+	conn, err := new(net.Dialer).DialContext(ctx, "unix", s.In(runDir))
+	switch {
+	case errors.Is(err, os.ErrPermission):
+		return Reply{}, fmt.Errorf("you may not %s the agent in %q; run this as root", verb(r), runDir)
+	case errors.Is(err, os.ErrNotExist), errors.Is(err, unix.ECONNREFUSED):
+		return Reply{}, fmt.Errorf("no agent runs in %q; start one with pagemesh agent, or name its --run-dir", runDir)
+	case err != nil:
+		return Reply{}, fmt.Errorf("cannot reach the agent in %q: %w", runDir, err)
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+
+	var reply Reply
+	if err = json.NewEncoder(conn).Encode(r); err == nil {
+		reply, err = decode[Reply](conn, MaxReply)
+	}
+	switch {
+	case err != nil && ctx.Err() != nil:
+		return Reply{}, fmt.Errorf("the agent in %q has not answered: %w; see its log", runDir, ctx.Err())
+	case err != nil:
+		return Reply{}, fmt.Errorf("%w: %w; see its log", ErrDropped, err)
+	case reply.Error != "":
+		return Reply{}, errors.New(reply.Error)
+	}
+	return reply, nil
+}
+
+func verb(r Request) string {
+	if r.Command == Restart {
+		return "restart"
+	}
+	return "ask"
+}

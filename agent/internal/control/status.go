@@ -1,0 +1,96 @@
+package control
+
+import (
+	"net/netip"
+
+	"github.com/pagemesh/pagemesh"
+)
+
+// ProbesAttached is the Probes of a Status whose probes work.
+const ProbesAttached = "attached"
+
+// Status is the state of an agent. Its counters start with the worker.
+type Status struct {
+	Name pagemesh.NodeName `json:"name"`
+	// PID is the worker's: the process that answers FUSE requests.
+	PID           int `json:"pid"`
+	SupervisorPID int `json:"supervisor_pid"`
+	// Probes is "attached", or why they are not.
+	Probes string `json:"probes"`
+	// Members includes this node.
+	Members []Member `json:"members"`
+	Mounts  []Mount  `json:"mounts"`
+	// ResidentBytes is in the page cache now, as the probes count.
+	ResidentBytes uint64    `json:"resident_bytes"`
+	Bytes         Bytes     `json:"bytes"`
+	Forwards      Forwards  `json:"forwards"`
+	Discards      Discards  `json:"discards"`
+	Directory     Directory `json:"directory"`
+	// CallsInDoubt have failed with EIO because a worker died in them, since the mounts were made.
+	CallsInDoubt uint64  `json:"calls_in_doubt"`
+	Inodes       int     `json:"inodes"`
+	OpenFiles    int     `json:"open_files"`
+	Runtime      Runtime `json:"runtime"`
+}
+
+// MemberState is what gossip believes of a member.
+type MemberState string
+
+// Alive is the state of every member that is listed. Those that leave or fail drop out.
+const Alive MemberState = "alive"
+
+// Member is a node of the cluster.
+type Member struct {
+	Name  pagemesh.NodeName `json:"name"`
+	State MemberState       `json:"state"`
+	// Address is where it gossips.
+	Address     netip.AddrPort `json:"address"`
+	Coordinator bool           `json:"coordinator"`
+	// Avoided is why this node does not read from it now: silent, slow, stalled or corrupt.
+	Avoided string `json:"avoided,omitempty"`
+}
+
+// Mount is a covered origin.
+type Mount struct {
+	Origin string          `json:"origin"`
+	At     string          `json:"at"`
+	Export pagemesh.Export `json:"export"`
+}
+
+// Bytes counts misses by their source, and what was sent to peers.
+type Bytes struct {
+	Origin uint64 `json:"origin"`
+	Peer   uint64 `json:"peer"`
+	Disk   uint64 `json:"disk"`
+	Served uint64 `json:"served"`
+}
+
+// Forwards counts those that this node has sent, and the ways in which they failed.
+type Forwards struct {
+	Total    uint64 `json:"total"`
+	Wrong    uint64 `json:"wrong"`
+	Timeouts uint64 `json:"timeouts"`
+	Busy     uint64 `json:"busy"`
+	Corrupt  uint64 `json:"corrupt"`
+}
+
+// Discards counts those that this node has sent.
+type Discards struct {
+	Batches uint64 `json:"batches"`
+	Blocks  uint64 `json:"blocks"`
+	// Lost counts the updates that the probes had no room for. Each loss is repaired.
+	Lost uint64 `json:"lost"`
+}
+
+// Directory is this node's part of the directory.
+type Directory struct {
+	Blocks int `json:"blocks"`
+}
+
+// Runtime is what the worker holds.
+type Runtime struct {
+	Goroutines  int    `json:"goroutines"`
+	Threads     int    `json:"threads"`
+	Descriptors int    `json:"descriptors"`
+	HeapBytes   uint64 `json:"heap_bytes"`
+}

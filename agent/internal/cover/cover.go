@@ -1,0 +1,149 @@
+// Package cover puts pagemesh's mounts into the mount table, and takes them out.
+package cover
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/moby/sys/mountinfo"
+	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+)
+
+const fsType = "fuse.pagemesh"
+
+// Spec is a mount as the operator has asked for it. Its paths are absolute, and have no symlinks.
+type Spec struct {
+	Origin string `cbor:"1,keyasint"`
+	At     string `cbor:"2,keyasint"`
+	// Export is empty for the default.
+	Export pagemesh.Export `cbor:"3,keyasint,omitempty"`
+}
+
+// Mount is what is known of a mount. It is plain data.
+type Mount struct {
+	Spec Spec `cbor:"1,keyasint"`
+	// Export is never empty.
+	Export pagemesh.Export `cbor:"2,keyasint"`
+	// RootDevice and RootInode identify the origin's directory.
+	RootDevice uint64 `cbor:"3,keyasint"`
+	RootInode  uint64 `cbor:"4,keyasint"`
+	// Uncached says that the origin caches no attributes.
+	Uncached bool `cbor:"5,keyasint,omitempty"`
+	// Flags are those of the origin's mount that carry over.
+	Flags uintptr `cbor:"6,keyasint,omitempty"`
+	// Device is that of our own mount, once it is made.
+	Device uint64 `cbor:"7,keyasint,omitempty"`
+}
+
+// Within reports whether a clean path is dir, or lies below it.
+func Within(path, dir string) bool {
+	return path == dir || strings.HasPrefix(path, strings.TrimSuffix(dir, "/")+"/")
+}
+
+// OpenDevice opens /dev/fuse.
+func OpenDevice() (int, error) {
+	fd, err := unix.Open("/dev/fuse", unix.O_RDWR|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return 0, fmt.Errorf("cannot open /dev/fuse: %w; run modprobe fuse, or pass the device into the container", err)
+	}
+	return fd, nil
+}
+
+// Attach makes the mount. Programs that enter it wait until the device is served.
+func (m *Mount) Attach(device int) error {
+	// No default_permissions: the origin decides.
+	options := fmt.Sprintf("fd=%d,rootmode=%o,user_id=0,group_id=0,allow_other,max_read=%d", device, unix.S_IFDIR, conduit.MaxTransfer)
+	if err := unix.Mount(string(m.Export), m.Spec.At, fsType, m.Flags, options); errors.Is(err, unix.EPERM) {
+		return fmt.Errorf("cannot mount at %q: %w; run as root, with CAP_SYS_ADMIN", m.Spec.At, err)
+	} else if err != nil {
+		return fmt.Errorf("cannot mount at %q: %w", m.Spec.At, err)
+	}
+	top, err := topAt(m.Spec.At)
+	if err == nil && (top == nil || top.FSType != fsType) {
+		err = errors.New("the mount table does not show it")
+	}
+	if err != nil {
+		return errors.Join(fmt.Errorf("find the new mount at %q: %w", m.Spec.At, err), unmount(m.Spec.At, unix.MNT_FORCE))
+	}
+	m.Device = deviceOf(top)
+	return nil
+}
+
+// Detach takes the mount out of the table, if it is there. Programs that are inside stay inside.
+func (m *Mount) Detach() error { return m.detach(0) }
+
+// Abort is Detach for a mount that nothing will serve: the calls of those inside fail.
+func (m *Mount) Abort() error { return m.detach(unix.MNT_FORCE) }
+
+func (m *Mount) detach(flags int) error {
+	stack, err := stackAt(m.Spec.At)
+	if err != nil {
+		return err
+	}
+	switch i := slices.IndexFunc(stack, func(i *mountinfo.Info) bool { return i.FSType == fsType && deviceOf(i) == m.Device }); {
+	case i < 0:
+		return nil
+	case i < len(stack)-1:
+		return fmt.Errorf("cannot unmount %q: a %s mount lies over it; unmount both by hand", m.Spec.At, stack[i+1].FSType)
+	}
+	return unmount(m.Spec.At, flags)
+}
+
+// Sweep removes the mounts that dead agents have left at a path.
+func Sweep(path string) (swept int, err error) {
+	for ; ; swept++ {
+		top, err := topAt(path)
+		if err != nil || top == nil || top.FSType != fsType {
+			return swept, err
+		}
+		var fs unix.Statfs_t
+		if err := unix.Statfs(path, &fs); !errors.Is(err, unix.ENOTCONN) && !errors.Is(err, unix.ECONNABORTED) {
+			return swept, fmt.Errorf("another agent already covers %q; stop it first", path)
+		}
+		if err := unmount(path, unix.MNT_FORCE); err != nil {
+			return swept, err
+		}
+	}
+}
+
+func unmount(path string, flags int) error {
+	if err := unix.Unmount(path, flags|unix.MNT_DETACH|unix.UMOUNT_NOFOLLOW); err != nil {
+		return fmt.Errorf("cannot unmount %q: %w", path, err)
+	}
+	return nil
+}
+
+// stackAt returns the mounts at a path, the lowest first.
+func stackAt(path string) ([]*mountinfo.Info, error) {
+	all, err := mountinfo.GetMounts(func(i *mountinfo.Info) (skip, stop bool) { return i.Mountpoint != path, false })
+	if err != nil {
+		return nil, fmt.Errorf("read the mount table: %w", err)
+	}
+	parents := map[int]int{}
+	for _, i := range all {
+		parents[i.ID] = i.Parent
+	}
+	height := func(i *mountinfo.Info) (n int) {
+		for id, ok := i.Parent, true; ok && n <= len(all); n++ {
+			id, ok = parents[id]
+		}
+		return n
+	}
+	slices.SortStableFunc(all, func(a, b *mountinfo.Info) int { return height(a) - height(b) })
+	return all, nil
+}
+
+func topAt(path string) (*mountinfo.Info, error) {
+	stack, err := stackAt(path)
+	if len(stack) == 0 {
+		return nil, err
+	}
+	return stack[len(stack)-1], nil
+}
+
+func deviceOf(i *mountinfo.Info) uint64 { return unix.Mkdev(uint32(i.Major), uint32(i.Minor)) }

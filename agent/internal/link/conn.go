@@ -1,0 +1,163 @@
+package link
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"sync"
+
+	"golang.org/x/sys/unix"
+)
+
+// ErrClosed is the error of a call whose other end is gone.
+var ErrClosed = errors.New("the link between supervisor and worker has closed")
+
+// Handler answers a message, in a goroutine of its own. It owns the descriptors.
+type Handler func(m Message, files []int) (Message, error)
+
+// Conn is one end of a link. It is safe for concurrent use.
+type Conn struct {
+	socket  *net.UnixConn
+	closed  chan struct{}
+	writing sync.Mutex
+
+	mu      sync.Mutex // guards the rest
+	lastID  uint64
+	waiting map[uint64]chan frame
+}
+
+func newConn(socket *net.UnixConn) *Conn {
+	return &Conn{socket: socket, closed: make(chan struct{}), waiting: map[uint64]chan frame{}}
+}
+
+// Dial makes a worker's link. Each worker has its own, so none reads what was meant for the last.
+func Dial(lobbyFD int) (*Conn, error) {
+	duplicate, err := unix.FcntlInt(uintptr(lobbyFD), unix.F_DUPFD_CLOEXEC, 0)
+	if err != nil {
+		return nil, fmt.Errorf("find the supervisor: %w", err)
+	}
+	lobby, err := adopt(duplicate)
+	if err != nil {
+		return nil, fmt.Errorf("find the supervisor: %w", err)
+	}
+	defer lobby.Close()
+	own, other, err := Pair()
+	if err != nil {
+		return nil, err
+	}
+	defer other.Close()
+	if err := sendWord(lobby, uint32(os.Getpid()), []int{int(other.Fd())}); err != nil {
+		return nil, errors.Join(err, own.Close())
+	}
+	return newConn(own), nil
+}
+
+// Accept returns the link of the next worker, and its process id.
+func Accept(lobby *net.UnixConn) (*Conn, int, error) {
+	pid, files, err := receiveWord(lobby)
+	if err != nil {
+		return nil, 0, err
+	}
+	if len(files) != 1 {
+		CloseAll(files)
+		return nil, 0, errors.New("the worker has sent no link")
+	}
+	socket, err := adopt(files[0])
+	if err != nil {
+		return nil, 0, err
+	}
+	return newConn(socket), int(pid), nil
+}
+
+// Serve takes messages and replies until the link closes.
+func (c *Conn) Serve(handle Handler) {
+	defer close(c.closed)
+	defer c.Close()
+	for {
+		f, files, err := readFrame(c.socket)
+		if err != nil {
+			return
+		}
+		if f.Reply {
+			CloseAll(files)
+			if waiter := c.claim(f.ID); waiter != nil {
+				waiter <- f
+			}
+			continue
+		}
+		go func() {
+			answer, err := handle(f.Message, files)
+			reply := frame{ID: f.ID, Reply: true, Message: answer}
+			if err != nil {
+				reply.Error = err.Error()
+			}
+			if f.ID != 0 {
+				_ = c.write(reply, nil) // fails only if the caller is gone
+			}
+		}()
+	}
+}
+
+// Close ends the link and its calls.
+func (c *Conn) Close() { _ = c.socket.Close() }
+
+// Closed is closed when Serve has returned.
+func (c *Conn) Closed() <-chan struct{} { return c.closed }
+
+// Tell sends a message that needs no reply. It is lost if the other end is gone.
+func (c *Conn) Tell(m Message) { _ = c.write(frame{Message: m}, nil) }
+
+// Call sends a message, with copies of the descriptors, and returns the reply.
+func (c *Conn) Call(ctx context.Context, m Message, files ...int) (Message, error) {
+	waiter := make(chan frame, 1)
+	c.mu.Lock()
+	c.lastID++
+	id := c.lastID
+	c.waiting[id] = waiter
+	c.mu.Unlock()
+	defer c.claim(id)
+
+	// The write blocks if the other end is frozen.
+	written := make(chan error, 1)
+	go func() { written <- c.write(frame{ID: id, Message: m}, files) }()
+	for {
+		select {
+		case err := <-written:
+			if err != nil {
+				return Message{}, fmt.Errorf("%w: %w", ErrClosed, err)
+			}
+		case reply := <-waiter:
+			return reply.result()
+		case <-c.closed:
+			if len(waiter) > 0 {
+				return (<-waiter).result()
+			}
+			return Message{}, ErrClosed
+		case <-ctx.Done():
+			return Message{}, context.Cause(ctx)
+		}
+	}
+}
+
+func (f frame) result() (Message, error) {
+	if f.Error != "" {
+		return Message{}, errors.New(f.Error)
+	}
+	return f.Message, nil
+}
+
+func (c *Conn) claim(id uint64) chan frame {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	waiter := c.waiting[id]
+	delete(c.waiting, id)
+	return waiter
+}
+
+func (c *Conn) write(f frame, files []int) error {
+	c.writing.Lock()
+	defer c.writing.Unlock()
+	return writeFrame(c.socket, f, files)
+}

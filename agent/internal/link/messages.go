@@ -1,0 +1,119 @@
+// Package link is the talk between the supervisor and its worker.
+//
+// The worker may be of a later release than the supervisor, which a restart
+// does not replace. So add fields, but change the meaning of none.
+package link
+
+import (
+	"log/slog"
+	"net/netip"
+	"time"
+
+	"github.com/fxamacker/cbor/v2"
+
+	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/cover"
+	"github.com/pagemesh/pagemesh/agent/internal/origin"
+	"github.com/pagemesh/pagemesh/bpf"
+	"github.com/pagemesh/pagemesh/membership"
+)
+
+// The descriptors that a worker starts with. They last as long as its descriptor table.
+const (
+	// LobbyFD is where each worker hands the supervisor a new link.
+	LobbyFD = 3
+	// KeeperFD is the keeper's socket.
+	KeeperFD = 4
+)
+
+// Role is what a process of the agent does, if it is not the supervisor.
+type Role string
+
+// RoleVariable is the environment variable that holds a process's Role.
+const RoleVariable = "PAGEMESH_ROLE"
+
+// The roles.
+const (
+	Worker    Role = "worker"
+	Revisitor Role = "revisitor"
+	// Checker reads the agent's command line and config, and prints a Plan.
+	Checker Role = "checker"
+)
+
+// Plan is a config that has passed its checks.
+type Plan struct {
+	RunDir   string       `cbor:"1,keyasint"`
+	Mounts   []cover.Spec `cbor:"2,keyasint"`
+	LogLevel slog.Level   `cbor:"3,keyasint"`
+	// Listen is the address that gossip binds.
+	Listen netip.AddrPort `cbor:"4,keyasint"`
+	// Settings are passed on unread, so that a later release can add to them.
+	Settings cbor.RawMessage `cbor:"5,keyasint"`
+}
+
+// Settings are the worker's part of a Plan.
+type Settings struct {
+	Name pagemesh.NodeName `cbor:"1,keyasint"`
+	// Advertise is the IP by which other nodes reach this one.
+	Advertise   netip.Addr        `cbor:"2,keyasint"`
+	Keys        []pagemesh.Key    `cbor:"3,keyasint"`
+	Seeds       []membership.Seed `cbor:"4,keyasint"`
+	Coordinator bool              `cbor:"5,keyasint"`
+	Discards    bool              `cbor:"6,keyasint"`
+	Settle      time.Duration     `cbor:"7,keyasint"`
+}
+
+// MountID names a mount for as long as its supervisor runs.
+type MountID uint32
+
+// Message has one field set, or none if it is a reply that says only "done".
+type Message struct {
+	// From the supervisor, in this order. Attach may also come later.
+	Configure *Configure `cbor:"1,keyasint,omitempty"`
+	Attach    *Attach    `cbor:"2,keyasint,omitempty"`
+	Serve     bool       `cbor:"3,keyasint,omitempty"`
+	// HandOver makes the worker exit once no call is in doubt. It is answered only if it fails.
+	HandOver bool `cbor:"4,keyasint,omitempty"`
+	// Stop makes the worker leave the cluster, and exit when its mounts are gone.
+	Stop bool `cbor:"5,keyasint,omitempty"`
+
+	// From the worker.
+	Purge   *Purge   `cbor:"6,keyasint,omitempty"`
+	Revisit *Revisit `cbor:"7,keyasint,omitempty"`
+	// Ended says that a mount is gone.
+	Ended MountID `cbor:"8,keyasint,omitempty"`
+	// Known are some members' gossip addresses, for the next worker.
+	Known []netip.AddrPort `cbor:"9,keyasint,omitempty"`
+	// Probes is the reply to Configure, if the probes are attached.
+	Probes *bpf.Legacy `cbor:"10,keyasint,omitempty"`
+}
+
+// Configure comes with two descriptors: the run directory's lock, and the socket for status.
+type Configure struct {
+	Plan Plan `cbor:"1,keyasint"`
+	// Table names the worker's descriptor table, which holds Probes unless that is nil.
+	Table  uint32           `cbor:"2,keyasint"`
+	Probes *bpf.Legacy      `cbor:"3,keyasint,omitempty"`
+	Known  []netip.AddrPort `cbor:"4,keyasint,omitempty"`
+	// Insist says to serve even if the ports cannot be bound, and to keep trying them.
+	Insist bool `cbor:"5,keyasint,omitempty"`
+}
+
+// Attach comes with four descriptors: /dev/fuse, the origin's root, the ledger and the journal.
+type Attach struct {
+	ID    MountID     `cbor:"1,keyasint"`
+	Mount cover.Mount `cbor:"2,keyasint"`
+}
+
+// Purge asks for conduit.Purge.
+type Purge struct {
+	Mount MountID      `cbor:"1,keyasint"`
+	Span  conduit.Span `cbor:"2,keyasint"`
+}
+
+// Revisit asks for a path to be looked up as a user. The path need not be UTF-8.
+type Revisit struct {
+	Path []byte       `cbor:"1,keyasint"`
+	As   *origin.Cred `cbor:"2,keyasint"`
+}

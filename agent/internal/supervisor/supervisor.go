@@ -1,0 +1,195 @@
+// Package supervisor is the agent's parent process. It owns the mounts, their
+// /dev/fuse descriptors and the memory that outlives a worker, and keeps one
+// worker running on them.
+//
+// It must never touch a path that it covers: it would wait for a worker that it alone can start.
+package supervisor
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"os"
+	"os/signal"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh/agent/internal/control"
+	"github.com/pagemesh/pagemesh/agent/internal/link"
+)
+
+const (
+	// After maxDeaths of the worker within deathWindow, the agent gives up.
+	maxDeaths   = 5
+	deathWindow = 10 * time.Second
+	// stopTimeout bounds the wait for the worker to leave the cluster.
+	stopTimeout = 5 * time.Second
+	// exitGrace is how long a stop waits to see whether programs keep the worker busy.
+	exitGrace = time.Second
+)
+
+// release is a binary and the config that it has read.
+type release struct {
+	binary *os.File
+	plan   link.Plan
+}
+
+type supervisor struct {
+	log       *slog.Logger
+	level     slog.LevelVar
+	path      string // of the binary
+	runDir    *runDir
+	revisitor *revisitor
+	restarts  chan restart
+	// restarting is held from the check of a new release to the end of its handover.
+	restarting sync.Mutex
+
+	// These belong to the goroutine of Run.
+	table  *table
+	tables uint32
+	worker *worker
+	deaths []time.Time
+
+	mu        sync.Mutex // guards the rest; nothing blocks under it
+	release   release
+	mounts    []*mount
+	lastMount link.MountID
+	known     []netip.AddrPort
+}
+
+// Run covers the origins of a plan until ctx ends. path is where the binary is installed.
+func Run(ctx context.Context, plan link.Plan, path string) error {
+	s := &supervisor{path: path, restarts: make(chan restart), release: release{plan: plan}}
+	s.level.Set(plan.LogLevel)
+	s.log = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: &s.level}))
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, unix.SIGHUP)
+	defer signal.Stop(hangups)
+	// A log that nobody reads any more must not end the agent.
+	signal.Ignore(unix.SIGPIPE)
+	defer s.close()
+	if err := s.start(ctx); err != nil {
+		s.abandon()
+		if ctx.Err() != nil {
+			return nil
+		}
+		return err
+	}
+	go control.Serve(s.runDir.supervisor, func(r control.Request, uid uint32) (control.Reply, error) {
+		return control.Reply{}, s.answer(ctx, r, uid)
+	})
+
+	for {
+		var err error
+		select {
+		case <-ctx.Done():
+			return s.stop()
+		case <-hangups:
+			go func() { _ = s.restart(ctx) }() // it logs its failure
+		case r := <-s.restarts:
+			err = s.handOver(r)
+		case <-s.worker.exited:
+			err = s.revive(s.worker.cause())
+		}
+		if err != nil {
+			s.abandon()
+			return err
+		}
+	}
+}
+
+// start mounts nothing until the worker has its ports.
+func (s *supervisor) start(ctx context.Context) (err error) {
+	if os.Geteuid() != 0 {
+		return errors.New("the agent needs root, to mount and to act as each user; run it with sudo")
+	}
+	// Inherited by the other processes. A container may refuse it, and the agent works without.
+	_ = os.WriteFile("/proc/self/oom_score_adj", []byte("-1000"), 0)
+	if s.release.binary, err = os.Open("/proc/self/exe"); err != nil {
+		return fmt.Errorf("cannot open the agent's own binary: %w; mount /proc", err)
+	}
+	s.revisitor = newRevisitor(s.log)
+	if s.runDir, err = claimRunDir(s.release.plan.RunDir); err != nil {
+		return err
+	}
+	added, err := s.prepare(ctx, s.release.plan.Mounts)
+	if err != nil {
+		return err
+	}
+	if err := s.startWorker(s.release, false, added); err != nil {
+		return err
+	}
+	s.log.Info("serving", "worker", s.worker.Pid, "listen", s.release.plan.Listen)
+	return nil
+}
+
+// revive starts the last good release again. It fails if workers keep dying.
+func (s *supervisor) revive(cause error) error {
+	for cause != nil {
+		s.deaths = append(slices.DeleteFunc(s.deaths, func(t time.Time) bool { return time.Since(t) > deathWindow }), time.Now())
+		if len(s.deaths) >= maxDeaths {
+			return fmt.Errorf("the worker has died %d times in %v (last: %w); the origins are uncovered, and the log above has the causes", maxDeaths, deathWindow, cause)
+		}
+		s.log.Error("the worker has died; starting another", "cause", cause)
+		cause = s.startWorker(s.release, true, nil)
+	}
+	return nil
+}
+
+// stop uncovers the origins. The worker goes on serving the programs that are inside.
+func (s *supervisor) stop() error {
+	if s.worker.gone() {
+		_ = s.startWorker(s.release, true, nil) // for those inside, if it can be done
+	}
+	var errs []error
+	for _, m := range s.allMounts() {
+		errs = append(errs, s.uncover(m))
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), stopTimeout)
+	defer cancel()
+	if s.worker == nil {
+		return errors.Join(errs...)
+	}
+	if _, err := s.worker.link.Call(ctx, link.Message{Stop: true}); err != nil {
+		s.log.Warn("the worker has not confirmed that it left the cluster", "error", err)
+	}
+	s.worker.link.Close()
+	select {
+	case <-s.worker.exited:
+	case <-time.After(exitGrace):
+		s.log.Info("programs still use the mounts; the worker stays until they leave", "worker", s.worker.Pid)
+	}
+	return errors.Join(errs...)
+}
+
+// abandon ends the mounts and the worker, so that covered paths fall through to the origins.
+func (s *supervisor) abandon() {
+	for _, m := range s.allMounts() {
+		if err := m.Abort(); err != nil {
+			s.log.Error("an origin stays covered", "error", err)
+		}
+	}
+	if s.worker != nil {
+		s.worker.kill()
+	}
+}
+
+func (s *supervisor) close() {
+	if s.table != nil {
+		s.table.close()
+	}
+	if s.revisitor != nil {
+		s.revisitor.close()
+	}
+	if s.runDir != nil {
+		s.runDir.close()
+	}
+	for _, m := range s.allMounts() {
+		s.forget(m.id)
+	}
+}

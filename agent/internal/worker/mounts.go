@@ -1,0 +1,160 @@
+package worker
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"strconv"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/cover"
+	"github.com/pagemesh/pagemesh/agent/internal/ledger"
+	"github.com/pagemesh/pagemesh/agent/internal/link"
+	"github.com/pagemesh/pagemesh/agent/internal/mount"
+	"github.com/pagemesh/pagemesh/agent/internal/origin"
+	"github.com/pagemesh/pagemesh/bpf"
+)
+
+// readAheadKB keeps a link busy while the next READs find their holders.
+const readAheadKB = 2048
+
+// served is one mount in this worker.
+type served struct {
+	cover.Mount
+	worker     *worker
+	id         link.MountID
+	device     *os.File
+	conduit    *conduit.Conduit
+	ledger     *ledger.Ledger
+	fs         *mount.FS
+	resumption *mount.Resumption
+}
+
+// attach takes over the descriptors that link.Attach lists.
+func (w *worker) attach(a link.Attach, files []int) (err error) {
+	m := &served{Mount: a.Mount, worker: w, id: a.ID}
+	// The last worker may have frozen the device, and Go would poll one that does not block.
+	if err := unix.SetNonblock(files[0], false); err != nil {
+		return err
+	}
+	m.device = os.NewFile(uintptr(files[0]), "/dev/fuse")
+	log := w.log.With("mount", m.Spec.At)
+	if m.ledger, err = ledger.Open(os.NewFile(uintptr(files[2]), "ledger")); err != nil {
+		return err
+	}
+	if m.conduit, err = conduit.Open(m.device, os.NewFile(uintptr(files[3]), "journal"), log); err != nil {
+		return err
+	}
+	config := mount.Config{
+		At: m.Spec.At, Export: m.Export, Root: origin.FD(files[1]), Lease: mount.Lease,
+		MaxDirectories: w.limits.directories, Table: w.config.Table,
+		Conduit: m.conduit, Ledger: m.ledger, Store: w.store, Fetcher: w.fetcher, Outside: m, Resident: m.resident, Log: log,
+	}
+	if m.Uncached {
+		config.Lease = 0
+	}
+	if m.fs, m.resumption, err = mount.New(config, mount.Identity{Device: m.RootDevice, Inode: m.RootInode}); err != nil {
+		return err
+	}
+	w.claim(m.resumption.Descriptors)
+	if w.probes != nil {
+		if err := w.probes.Watch(bpf.Device(m.Device)); err != nil {
+			log.Warn("the probes cannot follow this mount, so it has no discards", "error", err)
+		}
+	}
+
+	w.mu.Lock()
+	w.mounts[m.id] = m
+	w.mu.Unlock()
+	if w.serving {
+		w.start(m)
+	}
+	return nil
+}
+
+// start serves a mount until it is gone.
+func (w *worker) start(m *served) {
+	w.mounted.Go(func() {
+		m.fs.Reopen(context.Background(), m.resumption)
+		m.resumption = nil
+		m.conduit.Serve(m.fs, m.setReadAhead)
+
+		w.mu.Lock()
+		delete(w.mounts, m.id)
+		// The kernel gives the device's number to the next mount.
+		reused := slices.ContainsFunc(slices.Collect(maps.Values(w.mounts)), func(other *served) bool { return other.Device == m.Device })
+		w.mu.Unlock()
+		if w.probes != nil && !reused {
+			_ = w.probes.Unwatch(bpf.Device(m.Device)) // fails if Watch did
+		}
+		m.fs.Close()
+		if err := errors.Join(m.conduit.Close(), m.ledger.Close()); err != nil {
+			w.log.Warn("closing a mount", "mount", m.Spec.At, "error", err)
+		}
+		w.supervisor.Tell(link.Message{Ended: m.id})
+	})
+}
+
+// allMounts returns the mounts in the order in which they were made.
+func (w *worker) allMounts() []*served {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return slices.SortedFunc(maps.Values(w.mounts), func(a, b *served) int { return int(a.id) - int(b.id) })
+}
+
+func (w *worker) mountOn(d bpf.Device) (latest *served) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for _, m := range w.mounts {
+		if bpf.Device(m.Device) == d && (latest == nil || m.id > latest.id) {
+			latest = m
+		}
+	}
+	return latest
+}
+
+// uncover does what the supervisor would have done.
+func (w *worker) uncover() {
+	for _, m := range w.allMounts() {
+		if err := m.Detach(); err != nil {
+			w.log.Error("an origin stays covered", "error", err)
+		}
+	}
+}
+
+// setReadAhead must follow the kernel's INIT, which lowers it to 128 KiB.
+func (m *served) setReadAhead() {
+	file := fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", unix.Major(m.Device), unix.Minor(m.Device))
+	if err := os.WriteFile(file, []byte(strconv.Itoa(readAheadKB)), 0); err != nil {
+		m.worker.log.Warn("read-ahead stays small, so cold reads will be slow", "mount", m.Spec.At, "error", err, "cure", "let the agent write to /sys")
+	}
+}
+
+func (m *served) resident(inode uint64, b pagemesh.Block) pagemesh.Pages {
+	if m.worker.probes != nil {
+		if pages, err := m.worker.probes.Resident(bpf.Device(m.Device), inode, b); err == nil {
+			return pages
+		}
+	}
+	return ^pagemesh.Pages(0)
+}
+
+// Purge is part of mount.Outside. Without a supervisor the worker has to take the risk itself.
+func (m *served) Purge(ctx context.Context, s conduit.Span) error {
+	_, err := m.worker.supervisor.Call(ctx, link.Message{Purge: &link.Purge{Mount: m.id, Span: s}})
+	if errors.Is(err, link.ErrClosed) {
+		return conduit.Purge(m.device, s)
+	}
+	return err
+}
+
+// Revisit is part of mount.Outside.
+func (m *served) Revisit(path string, as *origin.Cred) {
+	m.worker.supervisor.Tell(link.Message{Revisit: &link.Revisit{Path: []byte(path), As: as}})
+}

@@ -1,0 +1,211 @@
+// Package worker is the process that does everything but own the mounts. It
+// wires the parts together, and obeys the supervisor.
+package worker
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+	"os/signal"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh/agent/internal/cache"
+	"github.com/pagemesh/pagemesh/agent/internal/control"
+	"github.com/pagemesh/pagemesh/agent/internal/discard"
+	"github.com/pagemesh/pagemesh/agent/internal/fetch"
+	"github.com/pagemesh/pagemesh/agent/internal/holder"
+	"github.com/pagemesh/pagemesh/agent/internal/keeper"
+	"github.com/pagemesh/pagemesh/agent/internal/link"
+	"github.com/pagemesh/pagemesh/agent/internal/mesh"
+	"github.com/pagemesh/pagemesh/bpf"
+)
+
+// drainTimeout bounds a handover's wait for calls that must not be repeated.
+const drainTimeout = 10 * time.Second
+
+type worker struct {
+	log        *slog.Logger
+	level      slog.LevelVar
+	supervisor *link.Conn
+	// supervisorPID is noted at the start: an orphan's parent is another process.
+	supervisorPID int
+	limits        limits
+	// orders is held while one of the supervisor's messages is carried out.
+	orders sync.Mutex
+	// strays are the descriptors that the last worker left, and nothing has claimed yet.
+	strays map[int]bool
+
+	// These are set by configure.
+	config     link.Configure
+	settings   link.Settings
+	lock       int
+	control    net.Listener
+	probes     *bpf.Probes // nil if they cannot be attached
+	probesNote atomic.Pointer[string]
+	pump       *discard.Pump // nil without probes
+	outbox     *discard.Outbox
+	store      *cache.Store
+	holder     *holder.Holder
+	fetcher    *fetch.Fetcher
+	mesh       *mesh.Mesh
+
+	// member ends when this node leaves the cluster.
+	member context.Context
+	leave  context.CancelFunc
+	// joining is held while the mesh connects or disconnects.
+	joining sync.Mutex
+
+	serving bool
+	mounted sync.WaitGroup
+	mu      sync.Mutex // guards mounts
+	mounts  map[link.MountID]*served
+}
+
+// Run is the worker's process. It returns once it has left the cluster and its mounts are gone.
+func Run() error {
+	w := &worker{supervisorPID: os.Getppid(), mounts: map[link.MountID]*served{}, lock: -1}
+	w.log = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: &w.level}))
+	// First of all: until there is a keeper, a kill would lose the last worker's descriptors.
+	err := keeper.Keep(link.KeeperFD, func(err error) {
+		if err != nil {
+			w.log.Error("the keeper has died; locks will not survive this worker", "error", err, "cure", "pagemesh restart")
+		}
+	})
+	if err != nil {
+		return err
+	}
+	if w.strays, w.limits, err = prepareProcess(w.log); err != nil {
+		return err
+	}
+	if w.supervisor, err = link.Dial(link.LobbyFD); err != nil {
+		return err
+	}
+	w.member, w.leave = context.WithCancel(context.Background())
+	w.supervisor.Serve(w.obey)
+
+	w.orders.Lock()
+	if !w.serving {
+		return nil // the supervisor has reported why
+	}
+	if w.member.Err() == nil {
+		w.log.Error("the supervisor has died; uncovering the origins, and serving the programs inside until they leave")
+		w.uncover()
+		w.stop()
+	}
+	w.linger()
+	return nil
+}
+
+func (w *worker) obey(m link.Message, files []int) (reply link.Message, err error) {
+	w.orders.Lock()
+	defer w.orders.Unlock()
+	switch {
+	case m.Configure != nil && len(files) == 2 && w.mesh == nil:
+		reply.Probes, err = w.configure(*m.Configure, files[0], files[1])
+	case m.Attach != nil && len(files) == 4 && w.mesh != nil:
+		err = w.attach(*m.Attach, files)
+	case m.Serve && w.mesh != nil && !w.serving:
+		w.serve()
+	case m.HandOver:
+		err = w.handOver()
+	case m.Stop && w.serving:
+		w.stop()
+	default:
+		link.CloseAll(files)
+		err = errors.New("the worker does not understand the supervisor; stop and start the agent")
+	}
+	return reply, err
+}
+
+func (w *worker) configure(c link.Configure, lock, socket int) (*bpf.Legacy, error) {
+	w.config, w.lock = c, lock
+	w.level.Set(c.Plan.LogLevel)
+	if err := link.Decoder.Unmarshal(c.Plan.Settings, &w.settings); err != nil {
+		return nil, fmt.Errorf("read the settings: %w", err)
+	}
+	file := os.NewFile(uintptr(socket), string(control.WorkerSocket))
+	defer file.Close()
+	var err error
+	if w.control, err = net.FileListener(file); err != nil {
+		return nil, err
+	}
+
+	legacy := w.attachProbes()
+	w.outbox = discard.NewOutbox(w.settings.Discards)
+	w.store = cache.NewStore(w.settings.Settle, w.limits.blocks, w.outbox)
+	w.holder = holder.New(w.store, w.hurryDiscards)
+	w.mesh = mesh.New(w.limits.listings, w.log)
+	w.fetcher = fetch.New(w.mesh)
+	if err := w.connect(); err != nil && !c.Insist {
+		return nil, err
+	} else if err != nil {
+		w.log.Error("serving alone, and trying on", "error", err)
+		go w.keepConnecting()
+	}
+	return legacy, nil
+}
+
+// serve starts all that runs for as long as the worker does.
+func (w *worker) serve() {
+	w.serving = true
+	// Closing may wait for the server.
+	go func(strays map[int]bool) {
+		for fd := range strays {
+			_ = unix.Close(fd)
+		}
+	}(w.strays)
+	w.strays = nil
+	for _, m := range w.allMounts() {
+		w.start(m)
+	}
+	go w.outbox.Run(w.member, w.store, w.mesh)
+	go w.followProbes()
+	go control.Serve(w.control, w.answer)
+}
+
+// handOver returns only if it fails.
+func (w *worker) handOver() error {
+	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
+	defer cancel()
+	mounts := w.allMounts()
+	for _, m := range mounts {
+		if m.conduit.Drain(ctx) == nil {
+			continue
+		}
+		for _, m := range mounts {
+			m.conduit.Resume()
+		}
+		return fmt.Errorf("a change in %q has waited %v for the server, and cannot be handed over; try again when it answers", m.Spec.At, drainTimeout)
+	}
+	for _, m := range mounts {
+		m.conduit.Freeze()
+	}
+	// Not os.Exit: the race detector's would wait for a second. The node does not
+	// leave the cluster, because it is back at once.
+	unix.Exit(0)
+	return nil
+}
+
+// stop frees all that the next agent needs.
+func (w *worker) stop() {
+	_ = w.control.Close()
+	w.disconnect()
+	_ = unix.Flock(w.lock, unix.LOCK_UN) // cannot fail on an open descriptor
+}
+
+// linger waits for the last program to leave. There is no supervisor any more, so SIGTERM is ours.
+func (w *worker) linger() {
+	ctx, done := signal.NotifyContext(context.Background(), unix.SIGTERM)
+	go func() {
+		w.mounted.Wait()
+		done()
+	}()
+	<-ctx.Done()
+}

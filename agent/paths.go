@@ -1,0 +1,131 @@
+package agent
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"unicode"
+
+	"github.com/pagemesh/pagemesh/agent/internal/cover"
+)
+
+const (
+	maxExport   = 1024
+	maxSymlinks = 40
+)
+
+// installedBinary returns the path that a restart runs. It keeps a symlink, which an upgrade may point elsewhere.
+func installedBinary() (string, error) {
+	if path, err := exec.LookPath(os.Args[0]); err == nil {
+		named, err1 := os.Stat(path)
+		running, err2 := os.Stat("/proc/self/exe")
+		if err1 == nil && err2 == nil && os.SameFile(named, running) {
+			return filepath.Abs(path)
+		}
+	}
+	path, err := os.Executable()
+	if err != nil {
+		return "", fmt.Errorf("cannot find the agent's own binary: %w; mount /proc", err)
+	}
+	return path, nil
+}
+
+// realPath returns a path without symlinks, as the mount table would name it.
+func realPath(path string) (string, error) {
+	way, err := wayTo(path)
+	if err != nil {
+		return "", err
+	}
+	return way[len(way)-1], nil
+}
+
+// wayTo returns the symlinks that a path leads through, and then its end. It asks
+// for no attributes, so the path need not exist, and may be a dead mount's.
+func wayTo(path string) ([]string, error) {
+	if !filepath.IsAbs(path) {
+		dir, err := os.Getwd()
+		if err != nil {
+			return nil, fmt.Errorf("cannot make %q absolute: %w", path, err)
+		}
+		path = dir + "/" + path
+	}
+	var way []string
+	at := "/"
+	for rest := strings.Split(path, "/"); len(rest) > 0; {
+		next := filepath.Join(at, rest[0])
+		rest = rest[1:]
+		target, err := os.Readlink(next)
+		if err != nil {
+			at = next
+			continue
+		}
+		if way = append(way, next); len(way) > maxSymlinks {
+			return nil, fmt.Errorf("%q leads through more than %d symlinks", path, maxSymlinks)
+		}
+		if filepath.IsAbs(target) {
+			at = "/"
+		}
+		rest = append(strings.Split(target, "/"), rest...)
+	}
+	return append(way, at), nil
+}
+
+func specs(mounts []Mount) ([]cover.Spec, error) {
+	var all []cover.Spec
+	for _, m := range mounts {
+		if m.Origin == "" {
+			return nil, errors.New("a mount has no origin; name an NFS mount, as in --mount /home")
+		}
+		if len(m.Export) > maxExport || strings.ContainsFunc(string(m.Export), unicode.IsControl) {
+			return nil, fmt.Errorf("the export of %q must be one line of at most %d bytes", m.Origin, maxExport)
+		}
+		origin, err1 := realPath(m.Origin)
+		at, err2 := realPath(cmp.Or(m.At, m.Origin))
+		if err := cmp.Or(err1, err2); err != nil {
+			return nil, err
+		}
+		spec := cover.Spec{Origin: origin, At: at, Export: m.Export}
+		if at != origin && (cover.Within(at, origin) || cover.Within(origin, at)) {
+			return nil, fmt.Errorf("the origin %q and its at=%q lie one within the other; cover it in place, or mount it elsewhere", origin, at)
+		}
+		for _, other := range all {
+			if nested(spec, other) || nested(other, spec) {
+				return nil, fmt.Errorf("the mounts of %q and %q lie one within the other; cover only the outer one, which serves the mounts below it too", other.Origin, origin)
+			}
+		}
+		all = append(all, spec)
+	}
+	return all, nil
+}
+
+// nested reports whether one mount would be reached through the other. The worker would then wait for itself.
+func nested(inner, outer cover.Spec) bool {
+	return cover.Within(inner.At, outer.At) || cover.Within(inner.At, outer.Origin) || cover.Within(inner.Origin, outer.At)
+}
+
+// ownFile is a file that the agent needs in order to restart its worker.
+type ownFile struct{ what, path string }
+
+func checkUncovered(own []ownFile, mounts []cover.Spec) error {
+	for _, f := range own {
+		if f.path == "" {
+			continue
+		}
+		way, err := wayTo(f.path)
+		if err != nil {
+			return err
+		}
+		for _, m := range mounts {
+			for _, step := range way {
+				if cover.Within(step, m.At) {
+					return fmt.Errorf("the %s %q lies under %q, which the agent would cover; move it to a local disk", f.what, f.path, m.At)
+				}
+			}
+		}
+	}
+	return nil
+}
