@@ -16,6 +16,9 @@ import (
 
 const fsType = "fuse.pagemesh"
 
+// Flags is a set of the MS_ flags of mount(2).
+type Flags uint32
+
 // Spec is a mount as the operator has asked for it. Its paths are absolute, and have no symlinks.
 type Spec struct {
 	Origin string `cbor:"1,keyasint"`
@@ -35,7 +38,7 @@ type Mount struct {
 	// Uncached says that the origin caches no attributes.
 	Uncached bool `cbor:"5,keyasint,omitempty"`
 	// Flags are those of the origin's mount that carry over.
-	Flags uintptr `cbor:"6,keyasint,omitempty"`
+	Flags Flags `cbor:"6,keyasint,omitempty"`
 	// Device is that of our own mount, once it is made.
 	Device uint64 `cbor:"7,keyasint,omitempty"`
 }
@@ -58,7 +61,7 @@ func OpenDevice() (int, error) {
 func (m *Mount) Attach(device int) error {
 	// No default_permissions: the origin decides.
 	options := fmt.Sprintf("fd=%d,rootmode=%o,user_id=0,group_id=0,allow_other,max_read=%d", device, unix.S_IFDIR, conduit.MaxTransfer)
-	if err := unix.Mount(string(m.Export), m.Spec.At, fsType, m.Flags, options); errors.Is(err, unix.EPERM) {
+	if err := unix.Mount(string(m.Export), m.Spec.At, fsType, uintptr(m.Flags), options); errors.Is(err, unix.EPERM) {
 		return fmt.Errorf("cannot mount at %q: %w; run as root, with CAP_SYS_ADMIN", m.Spec.At, err)
 	} else if err != nil {
 		return fmt.Errorf("cannot mount at %q: %w", m.Spec.At, err)

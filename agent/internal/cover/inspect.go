@@ -15,7 +15,7 @@ import (
 )
 
 // carried are the options of the origin's mount that ours must have too.
-var carried = map[string]uintptr{"ro": unix.MS_RDONLY, "nosuid": unix.MS_NOSUID, "nodev": unix.MS_NODEV, "noexec": unix.MS_NOEXEC, "nosymfollow": unix.MS_NOSYMFOLLOW}
+var carried = map[string]Flags{"ro": unix.MS_RDONLY, "nosuid": unix.MS_NOSUID, "nodev": unix.MS_NODEV, "noexec": unix.MS_NOEXEC, "nosymfollow": unix.MS_NOSYMFOLLOW}
 
 // Inspect checks that an origin can be covered, and opens its directory. The
 // descriptor leads to the origin even after it has been covered.
@@ -74,7 +74,7 @@ func defaultExport(own *mountinfo.Info, origin string) (pagemesh.Export, error) 
 	return pagemesh.Export(server + ":" + path.Join("/", dir, own.Root, strings.TrimPrefix(origin, own.Mountpoint))), nil
 }
 
-func flagsOf(i *mountinfo.Info) (flags uintptr) {
+func flagsOf(i *mountinfo.Info) (flags Flags) {
 	for option := range strings.SplitSeq(i.Options+","+i.VFSOptions, ",") {
 		flags |= carried[option]
 	}

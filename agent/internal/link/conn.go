@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"os"
 	"sync"
@@ -71,14 +72,16 @@ func Accept(lobby *net.UnixConn) (*Conn, int, error) {
 	return newConn(socket), int(pid), nil
 }
 
-// Serve takes messages and replies until the link closes.
-func (c *Conn) Serve(handle Handler) {
+// Serve takes messages and replies until the link closes. It returns nil if either end has closed it.
+func (c *Conn) Serve(handle Handler) error {
 	defer close(c.closed)
 	defer c.Close()
 	for {
 		f, files, err := readFrame(c.socket)
-		if err != nil {
-			return
+		if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, net.ErrClosed) || errors.Is(err, unix.ECONNRESET) {
+			return nil
+		} else if err != nil {
+			return fmt.Errorf("read the link between supervisor and worker: %w", err)
 		}
 		if f.Reply {
 			CloseAll(files)
@@ -125,8 +128,10 @@ func (c *Conn) Call(ctx context.Context, m Message, files ...int) (Message, erro
 	for {
 		select {
 		case err := <-written:
-			if err != nil {
+			if _, sent := errors.AsType[*net.OpError](err); sent {
 				return Message{}, fmt.Errorf("%w: %w", ErrClosed, err)
+			} else if err != nil {
+				return Message{}, err
 			}
 		case reply := <-waiter:
 			return reply.result()

@@ -31,7 +31,12 @@ func (s *supervisor) startWorker(r release, insist bool, added []*mount) (err er
 		closeAll(added)
 		return err
 	}
-	go s.worker.link.Serve(s.hear)
+	go func(w *worker) {
+		if err := w.link.Serve(s.hear); err != nil {
+			s.log.Error("ending a worker that cannot be understood", "error", err)
+			w.kill()
+		}
+	}(s.worker)
 	if err = s.brief(ctx, r.plan, insist, added); err != nil {
 		s.worker.kill()
 		if errors.Is(err, link.ErrClosed) {

@@ -88,7 +88,9 @@ func Run() error {
 		return err
 	}
 	w.member, w.leave = context.WithCancel(context.Background())
-	w.supervisor.Serve(w.obey)
+	if err := w.supervisor.Serve(w.obey); err != nil {
+		return err
+	}
 
 	w.orders.Lock()
 	if !w.serving {
