@@ -23,6 +23,7 @@ const (
 	cellSize = 128
 	// A group of cells has one word in the map of used cells.
 	groupCells = 64
+	groupSize  = groupCells * cellSize
 	// maxCells is the capacity: some hundred million inodes. Only used pages take memory.
 	maxCells = 1 << 27
 	// growCells is the step by which the file grows.
@@ -79,6 +80,9 @@ func Open(file *os.File) (*Ledger, error) {
 	info, err := file.Stat()
 	if err != nil {
 		return nil, err
+	}
+	if info.Size()%groupSize != 0 {
+		return nil, fmt.Errorf("the ledger is damaged: its %d bytes end inside a group of cells", info.Size())
 	}
 	memory, err := unix.Mmap(int(file.Fd()), 0, maxCells*cellSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_NORESERVE)
 	if err != nil {
@@ -176,7 +180,11 @@ func Each[R Record](l *Ledger, visit func(Ref, R)) error {
 			continue
 		}
 		var data []byte
-		for ref, left := first, len(l.used)*groupCells; l.valid(ref) && left > 0; ref, left = l.cells[ref].next, left-1 {
+		for ref, left := first, len(l.used)*groupCells; ref != 0; ref, left = l.cells[ref].next, left-1 {
+			// A link beyond the end would lead into another record once the file has grown.
+			if !l.valid(ref) || left == 0 {
+				return fmt.Errorf("record %d of the ledger is damaged: its chain of cells has no end", first)
+			}
 			c := &l.cells[ref]
 			data = append(data, c.data[:min(int(c.length), len(c.data))]...)
 		}
@@ -221,7 +229,6 @@ func (l *Ledger) release(ref Ref) {
 // trim gives the memory of empty groups back to the kernel.
 func (l *Ledger) trim() {
 	l.freed = 0
-	const groupSize = groupCells * cellSize
 	for start := 0; start < len(l.used); start++ {
 		end := start
 		for end < len(l.used) && l.used[end] == 0 {

@@ -204,6 +204,12 @@ func FuzzDamagedLedger(f *testing.F) {
 		_, err := file.Write(content)
 		must(t, err)
 		must(t, file.Truncate(int64(size)))
+		if size%group != 0 {
+			if _, err := Open(file); err == nil {
+				t.Fatal("a ledger that ends inside a group was opened")
+			}
+			must(t, file.Truncate(int64(size)/group*group+group))
+		}
 		l := open(t, file)
 		want, err := notes(l)
 		if err != nil {
