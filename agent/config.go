@@ -173,6 +173,9 @@ func listenAddress(ctx context.Context, text string) (netip.AddrPort, error) {
 	if portOnly {
 		return netip.AddrPortFrom(netip.Addr{}, at.Port), nil
 	}
+	if strings.Contains(at.Host, "%") {
+		return netip.AddrPort{}, fmt.Errorf("--listen: %q has a zone, which gossip cannot pass on; give an address that is not link-local", at.Host)
+	}
 	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
 	defer cancel()
 	ips, err := net.DefaultResolver.LookupNetIP(ctx, "ip", at.Host)
