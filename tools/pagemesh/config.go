@@ -3,10 +3,12 @@ package main
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"reflect"
 	"slices"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/agnivade/levenshtein"
 	"github.com/pelletier/go-toml/v2"
@@ -48,39 +50,62 @@ func applyConfig(path string, flags *pflag.FlagSet) ([]mountOptions, error) {
 func applyConfigText(text string, flags *pflag.FlagSet) ([]mountOptions, error) {
 	var file configFile
 	if err := toml.NewDecoder(strings.NewReader(text)).DisallowUnknownFields().Decode(&file); err != nil {
-		return nil, explain(err)
+		return nil, explain(err, text)
+	}
+	if err := checkCase(text); err != nil {
+		return nil, err
 	}
 	for field, value := range reflect.ValueOf(file).Fields() {
 		flag := flags.Lookup(field.Tag.Get("toml"))
 		if flag.Changed || value.IsNil() {
 			continue
 		}
-		var texts []string
+		var err error
 		switch v := value.Interface().(type) {
 		case *string:
-			texts = []string{*v}
+			err = flag.Value.Set(*v)
 		case *bool:
-			texts = []string{strconv.FormatBool(*v)}
+			err = flag.Value.Set(strconv.FormatBool(*v))
 		case []string:
-			texts = v
+			// Set would read each item as CSV, and drop all but its first line.
+			items := strings.FieldsFunc(strings.Join(v, ","), func(r rune) bool { return r == ',' || r == '\n' })
+			err = flag.Value.(pflag.SliceValue).Replace(items)
 		}
-		for _, text := range texts {
-			if err := flag.Value.Set(text); err != nil {
-				return nil, fmt.Errorf("%s = %q: %w", flag.Name, text, err)
-			}
+		if err != nil {
+			return nil, fmt.Errorf("%s = %q: %w", flag.Name, fmt.Sprint(reflect.Indirect(value)), err)
 		}
 	}
 	return file.Mounts, nil
 }
 
+// checkCase refuses keys with capitals. The decoder takes them, but lets one spelling replace the other.
+func checkCase(text string) error {
+	var top map[string]any
+	if err := toml.Unmarshal([]byte(text), &top); err != nil {
+		return explain(err, text)
+	}
+	mounts, _ := top["mount"].([]any)
+	for _, value := range append(mounts, top["mount"], top) {
+		table, _ := value.(map[string]any)
+		for _, key := range slices.Sorted(maps.Keys(table)) {
+			if lower := strings.ToLower(key); key != lower {
+				return fmt.Errorf("unknown key %q; the nearest is %q", key, lower)
+			}
+		}
+	}
+	return nil
+}
+
 // explain names the line of an error, and for an unknown key the nearest known one.
-func explain(err error) error {
+func explain(err error, text string) error {
 	if missing, ok := errors.AsType[*toml.StrictMissingError](err); ok {
 		first := missing.Errors[0]
 		line, _ := first.Position()
 		key, top := first.Key(), keysOf[configFile]()
 		name := key[len(key)-1]
 		switch {
+		case len(key) == 1 && slices.Contains(keysOf[mountOptions](), name):
+			return fmt.Errorf("line %d: %q is a key of a mount; put it below a [[mount]]", line, name)
 		case len(key) > 1 && key[0] == "mount" && slices.Contains(top, name):
 			return fmt.Errorf("line %d: %q is not a key of a mount; move it above the first [[mount]]", line, name)
 		case len(key) > 1 && key[0] == "mount":
@@ -90,13 +115,36 @@ func explain(err error) error {
 	}
 	if broken, ok := errors.AsType[*toml.DecodeError](err); ok {
 		line, _ := broken.Position()
-		reason := strings.TrimPrefix(broken.Error(), "toml: ")
-		if key := broken.Key(); strings.Contains(reason, "struct field") && len(key) > 0 {
-			reason = fmt.Sprintf("%s must be %s", key[len(key)-1], shapeOf(key[len(key)-1]))
-		}
-		return fmt.Errorf("line %d: %s", line, reason)
+		return fmt.Errorf("line %d: %s", line, reasonOf(broken, text))
 	}
 	return err
+}
+
+// reasonOf rewords what the decoder says in its own terms, or of one byte of a character.
+func reasonOf(broken *toml.DecodeError, text string) string {
+	reason := strings.TrimPrefix(broken.Error(), "toml: ")
+	says := func(words string) bool { return strings.Contains(reason, words) }
+	if key := broken.Key(); len(key) > 0 && (says("struct field") || says("cannot store")) {
+		name := key[0]
+		if name == "mount" && len(key) > 1 {
+			name = key[1]
+		}
+		return fmt.Sprintf("%s must be %s", name, shapeOf(name))
+	}
+	line, column := broken.Position()
+	lines := strings.Split(text, "\n")
+	source := lines[min(line, len(lines))-1]
+	switch r, _ := utf8.DecodeRuneInString(source[min(column-1, len(source)):]); {
+	case !utf8.ValidString(source):
+		return "it is not UTF-8; save the file as UTF-8"
+	case r == 0:
+		return "it has a NUL byte; save the file as UTF-8"
+	case r >= utf8.RuneSelf && r != utf8.RuneError:
+		return fmt.Sprintf("unexpected character %#U; use plain spaces and quotes", r)
+	case says("at start of value") || says("expected keyword"):
+		return `the value must be "text in quotes", true, false or a [list]`
+	}
+	return reason
 }
 
 func shapeOf(key string) string {

@@ -1,0 +1,49 @@
+package main
+
+import (
+	"strings"
+	"testing"
+)
+
+var mountFlags = []struct {
+	text    string
+	want    mountOptions
+	refusal string
+}{
+	{text: "/a=b", want: mountOptions{Origin: "/a=b"}},
+	{text: "/a b,export=s:/x=y, at=/c,", want: mountOptions{Origin: "/a b", At: "/c", Export: "s:/x=y"}},
+	{text: "/a,consistency=close-to-open", want: mountOptions{Origin: "/a", Consistency: "close-to-open"}},
+	{text: "/a,/b", refusal: `unknown option "/b"`},
+	{text: "/a,at", refusal: "at= has no value"},
+	{text: "/a,at=/b,at=/c", refusal: "at= is given twice"},
+}
+
+func TestParseMount(t *testing.T) {
+	for _, c := range mountFlags {
+		got, err := parseMount(c.text)
+		if err == nil && (c.refusal != "" || got != c.want) || err != nil && (c.refusal == "" || !strings.Contains(err.Error(), c.refusal)) {
+			t.Errorf("%q gives %+v (%v)", c.text, got, err)
+		}
+	}
+}
+
+func FuzzParseMount(f *testing.F) {
+	for _, c := range mountFlags {
+		f.Add(c.text)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		m, err := parseMount(text)
+		if err != nil {
+			return
+		}
+		plain := m.Origin
+		for key, value := range map[string]string{"at": m.At, "export": m.Export, "consistency": m.Consistency} {
+			if value != "" {
+				plain += "," + key + "=" + value
+			}
+		}
+		if again, err := parseMount(plain); err != nil || again != m || strings.Count(plain, "=") != strings.Count(text, "=") {
+			t.Fatalf("%q is read as %+v, and that as %+v (%v)", text, m, again, err)
+		}
+	})
+}

@@ -1,0 +1,144 @@
+package main
+
+import (
+	"log/slog"
+	"os"
+	"path/filepath"
+	"reflect"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/pelletier/go-toml/v2"
+	"github.com/spf13/pflag"
+
+	"github.com/pagemesh/pagemesh/agent"
+)
+
+const fullConfig = `# Café
+key-file = "/etc/key"
+join = ["a", "b:9000,c", "d\ne"]
+listen = ":7000"
+name = "n1"
+run-dir = "/run/x"
+bulk = "quic"
+discards = false
+coordinator = false
+settle = "3s"
+log-level = "debug"
+
+[[mount]]
+origin = "/a,b"
+at = "/c"
+export = "x"
+consistency = "close-to-open"
+
+[[mount]]
+origin = "/d"
+`
+
+func parseFlags(t *testing.T, args ...string) *options {
+	t.Helper()
+	o := newOptions(pflag.NewFlagSet("agent", pflag.ContinueOnError))
+	if err := o.flags.Parse(args); err != nil {
+		t.Fatal(err)
+	}
+	return o
+}
+
+func TestConfigFileAndFlags(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "config")
+	if err := os.WriteFile(path, []byte("\ufeff"+strings.ReplaceAll(fullConfig, "\n", "\r\n")), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	want := agent.Config{
+		KeyFile: "/etc/key", Join: []string{"a", "b:9000", "c", "d", "e"}, Listen: ":7000", Name: "n1", RunDir: "/run/x",
+		NoDiscards: true, NoCoordinator: true, Settle: 3 * time.Second, LogLevel: slog.LevelDebug, Source: path,
+		Mounts: []agent.Mount{{Origin: "/a,b", At: "/c", Export: "x"}, {Origin: "/d"}},
+	}
+	if got, err := parseFlags(t, "--config", path).resolve(); err != nil || !reflect.DeepEqual(got, want) {
+		t.Errorf("the file alone gives %+v (%v)", got, err)
+	}
+	want.Name, want.NoDiscards, want.Join, want.Mounts = "", false, []string{"z"}, []agent.Mount{{Origin: "/m"}}
+	if got, err := parseFlags(t, "--config", path, "--name=", "--discards", "--join=z", "--mount=/m").resolve(); err != nil || !reflect.DeepEqual(got, want) {
+		t.Errorf("flags and the file give %+v (%v)", got, err)
+	}
+}
+
+func TestEachFlagIsAKey(t *testing.T) {
+	want := append(keysOf[configFile](), "config")
+	var got []string
+	parseFlags(t).flags.VisitAll(func(f *pflag.Flag) { got = append(got, f.Name) })
+	if slices.Sort(want); !slices.Equal(slices.Sorted(slices.Values(got)), want) {
+		t.Errorf("the flags are %q, and the keys %q", got, want)
+	}
+}
+
+var badConfigs = map[string]string{
+	"\nkeyfile = 'k'":             `line 2: unknown key "keyfile"; the nearest is "key-file"`,
+	"[[mounts]]\norigin = '/a'":   `line 1: unknown key "mounts"; the nearest is "mount"`,
+	"[[mount]]\noriqin = '/a'":    `line 2: unknown key "oriqin" in a mount; the nearest is "origin"`,
+	"[[mount]]\nname = 'n'":       "move it above the first [[mount]]",
+	"origin = '/a'":               "put it below a [[mount]]",
+	"name = 'a'\nName = 'b'":      `unknown key "Name"; the nearest is "name"`,
+	"[[mount]]\n[[Mount]]":        `unknown key "Mount"`,
+	"[[mount]]\nat = ''\nAt = ''": `unknown key "At"`,
+	"name = 'a'\nname = 'b'":      "line 2: key name is already defined",
+	"join = 'a'":                  "join must be a list",
+	"discards = 'no'":             "discards must be true or false",
+	"mount = '/a'":                "mount must be a table",
+	"settle = 2":                  "settle must be text in quotes",
+	"name.first = 'a'":            "name must be text in quotes",
+	"[[mount]]\norigin = 1":       "line 2: origin must be text in quotes",
+	"name = n1":                   `line 1: the value must be "text in quotes"`,
+	"discards = True":             "true, false",
+	"name = “n1”":                 "U+201C",
+	"\nname =\u00a0'n1'":          "line 2: unexpected character U+00A0",
+	"\n# caf\xe9":                 "line 2: it is not UTF-8",
+	"n\x00a\x00m\x00e\x00":        "save the file as UTF-8",
+	"bulk = 'pigeon'":             `bulk = "pigeon": `,
+	"log-level = 'loud'":          "the levels are",
+	"settle = '2'":                "missing unit",
+}
+
+func TestBadConfigNamesItsCause(t *testing.T) {
+	for text, want := range badConfigs {
+		if _, err := applyConfigText(text, parseFlags(t).flags); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%q: %v, want %q", text, err, want)
+		}
+	}
+}
+
+func FuzzConfig(f *testing.F) {
+	f.Add(fullConfig)
+	for text := range badConfigs {
+		f.Add(text)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		o := parseFlags(t, "--name=flag")
+		mounts, err := applyConfigText(text, o.flags)
+		if o.config.Name != "flag" {
+			t.Fatal("the file has overruled a flag")
+		}
+		if err != nil {
+			return
+		}
+		var plain map[string]any
+		if err := toml.Unmarshal([]byte(text), &plain); err != nil {
+			t.Fatalf("accepted what is not TOML: %v", err)
+		}
+		for key, value := range plain {
+			if !slices.Contains(keysOf[configFile](), key) {
+				t.Errorf("accepted the key %q", key)
+			} else if tables, ok := value.([]any); ok && key == "mount" && len(tables) != len(mounts) {
+				t.Errorf("%d of %d mounts are read", len(mounts), len(tables))
+			}
+		}
+		for key, got := range map[string]string{"key-file": o.config.KeyFile, "listen": o.config.Listen, "run-dir": o.config.RunDir} {
+			if want, given := plain[key]; given && want != got {
+				t.Errorf("%s = %q is read as %q", key, want, got)
+			}
+		}
+	})
+}
