@@ -5,7 +5,6 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -38,8 +37,6 @@ func nothing() error { return nil }
 type storm struct {
 	load
 	lastKill map[*lab.Node]*time.Time
-	// counted adds up calls_in_doubt over the workers that have ended.
-	counted atomic.Int64
 }
 
 func (s *storm) faults() []fault {
@@ -68,13 +65,6 @@ func (s *storm) faults() []fault {
 }
 
 func (s *storm) inject(f fault, n *lab.Node, lasting time.Duration) error {
-	if f.endsWorker {
-		status, err := n.Agent.Status()
-		if err != nil {
-			return err
-		}
-		s.counted.Add(status.CallsInDoubt)
-	}
 	end, err := f.begin(s.cluster, n)
 	if err != nil {
 		return fmt.Errorf("%s on %s: %w", f.name, n.Name, err)
@@ -120,12 +110,10 @@ func TestFaults(t *testing.T) {
 	t.Logf("seed %d: in %v, these faults: %v", *seed, time.Since(start).Round(time.Second), kinds)
 	inDoubt := int64(s.stop().InDoubt)
 
-	counted := s.counted.Load() + c.total(c.Nodes, func(s lab.Status) int64 { return s.CallsInDoubt })
+	counted := c.total(c.Nodes, func(s lab.Status) int64 { return s.CallsInDoubt })
 	t.Logf("the agents counted %d calls in doubt; %s got %d MB from peers", counted, c.Nodes[0].Name, c.status(c.Nodes[0]).Bytes.Peer/mb)
-	if kernelResends() {
-		// A job has two calls that cannot be repeated in flight, at most.
-		must(t, within("calls that failed in doubt", inDoubt, 0, min(counted, 2*int64(kinds["kill"]))))
-	}
+	// A job has two calls that cannot be repeated in flight, at most.
+	must(t, within("calls that failed in doubt", inDoubt, 0, min(counted, 2*int64(kinds["kill"]))))
 	must(t, lab.AwaitCluster(c.Nodes))
 	c.awaitSharing(c.Nodes...)
 	c.awaitLevels(levels)

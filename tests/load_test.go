@@ -7,8 +7,6 @@ import (
 	"io"
 	"path/filepath"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/pagemesh/pagemesh/tests/internal/workload"
 )
 
@@ -37,7 +35,7 @@ func (c cluster) startLoad(r route) load {
 	for i, n := range c.Nodes {
 		mixed := workload.Mixed{
 			Name: fmt.Sprintf("%s-%d", n.Name, id), Seed: *seed<<8 + uint64(i), Dir: r(n, ""),
-			Fixed: r.to(n, l.fixed...), Ledger: l.ledger, AnyCallMayFail: !kernelResends(),
+			Fixed: r.to(n, l.fixed...), Ledger: l.ledger,
 		}
 		cmd := mixed.Command()
 		input, err := cmd.StdinPipe()
@@ -78,14 +76,4 @@ func (l load) stop() (sum workload.Report) {
 	l.t.Logf("%d steps, %d MB checked, %d appends, %d rewrites; %d calls in doubt; the longest step took %v",
 		sum.Steps, sum.BytesChecked/mb, len(sum.Appended), rewrites, sum.InDoubt, sum.Longest)
 	return sum
-}
-
-// kernelResends tells whether FUSE can send a dead worker's calls again, as it can from Linux 6.9.
-func kernelResends() bool {
-	var name unix.Utsname
-	var major, minor int
-	if unix.Uname(&name) == nil {
-		_, _ = fmt.Sscanf(unix.ByteSliceToString(name.Release[:]), "%d.%d", &major, &minor)
-	}
-	return major > 6 || major == 6 && minor >= 9
 }

@@ -5,14 +5,12 @@ import (
 	"os"
 	"os/exec"
 	"slices"
-	"strings"
 	"syscall"
 	"testing"
 	"time"
 
 	"golang.org/x/sys/unix"
 
-	"github.com/pagemesh/pagemesh/tests/internal/content"
 	"github.com/pagemesh/pagemesh/tests/internal/lab"
 	"github.com/pagemesh/pagemesh/tests/internal/network"
 )
@@ -164,10 +162,6 @@ func TestReadInFlightSurvivesItsWorker(t *testing.T) {
 	eventually(t, func() error { return atLeast("bytes received", link().Received, 2*mb) })
 
 	must(t, n.Agent.KillWorker())
-	if kernelResends() {
-		reader.succeed(t)
-	} else if err := reader.Wait(); !reader.Exited() || strings.Contains(reader.output(), content.ErrWrong.Error()) {
-		t.Errorf("on this kernel the read may fail, but not like this: %v: %s", err, reader.output())
-	}
+	reader.succeed(t)
 	c.read(f, n)
 }

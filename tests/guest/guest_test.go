@@ -93,6 +93,8 @@ func findKernels(t *testing.T) []guestvm.Kernel {
 	switch {
 	case len(kernels) == 0:
 		lack(t, "a Debian kernel (has apt-get update run?): "+missing.Error())
+	case missing != nil && os.Getenv("CI") == "true":
+		t.Fatal("the guest lab needs both kernels:", missing)
 	case missing != nil:
 		t.Logf("testing on %s alone: %v", kernels[0].Release, missing)
 	}

@@ -12,6 +12,9 @@ const (
 	// slowFactor times as long as the fastest other. If all are slow, the fault is our own link's.
 	slowBlock  = 150 * time.Millisecond
 	slowFactor = 4
+	// slowSpell is how long that must go on without a break. Busy cores delay a block
+	// now and then, and avoiding the head of a chain costs the server a copy.
+	slowSpell = time.Second
 	// leastSample is the smallest transfer that says anything about a link.
 	leastSample = pagemesh.BlockSize / 4
 	// paceLasts is how long a holder's pace serves as a comparison.
@@ -23,6 +26,8 @@ type pace struct {
 	block   time.Duration
 	samples int
 	last    time.Time
+	// spell adds up the slow transfers since the last that was not. None counts for more than half of slowSpell.
+	spell time.Duration
 }
 
 // delivered takes note of a transfer, and avoids its holder if that is slow.
@@ -38,8 +43,11 @@ func (h *health) delivered(node pagemesh.Node, bytes int, took time.Duration) {
 		// Holders that send at the same time share our link.
 		sample /= time.Duration(max(1, h.activeHolders()))
 	}
-	s.pace = pace{s.pace.block + (sample-s.pace.block)/4, s.pace.samples + 1, time.Now()}
-	if s.pace.block <= slowBlock {
+	s.pace = pace{s.pace.block + (sample-s.pace.block)/4, s.pace.samples + 1, time.Now(), s.pace.spell + min(sample, slowSpell/2)}
+	if sample <= slowBlock {
+		s.pace.spell = 0
+	}
+	if s.pace.spell < slowSpell {
 		return
 	}
 	var fastest time.Duration

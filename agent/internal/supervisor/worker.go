@@ -31,12 +31,7 @@ func (s *supervisor) startWorker(r release, insist bool, added []*mount) (err er
 		closeAll(added)
 		return err
 	}
-	go func(w *worker) {
-		if err := w.link.Serve(s.hear); err != nil {
-			s.log.Error("ending a worker that cannot be understood", "error", err)
-			w.kill()
-		}
-	}(s.worker)
+	s.follow(s.worker)
 	if err = s.brief(ctx, r.plan, insist, added); err != nil {
 		s.worker.kill()
 		if errors.Is(err, link.ErrClosed) {
@@ -44,6 +39,21 @@ func (s *supervisor) startWorker(r release, insist bool, added []*mount) (err er
 		}
 	}
 	return err
+}
+
+// follow takes a worker's messages until it is gone.
+func (s *supervisor) follow(w *worker) {
+	go func() {
+		// Its end of the link outlives it, in the keeper.
+		<-w.exited
+		w.link.Close()
+	}()
+	go func() {
+		if err := w.link.Serve(s.hear); err != nil {
+			s.log.Error("ending a worker that cannot be understood", "error", err)
+			w.kill()
+		}
+	}()
 }
 
 // launch wakes the keeper, or else starts a worker that has a new descriptor table.

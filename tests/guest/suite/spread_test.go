@@ -14,7 +14,7 @@ import (
 
 // setting is one of the four runs of the suite.
 type setting struct {
-	newKernel bool // 6.9 or later: it can resend the requests of a dead worker
+	newKernel bool // 6.9 or later
 	nfs       guestlab.Version
 }
 

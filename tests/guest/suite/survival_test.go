@@ -116,12 +116,7 @@ func TestJobSurvivesAKilledWorker(t *testing.T) {
 		killWorker(s)
 		intact()
 
-		// A call left in doubt fails with EIO. An old kernel cannot resend, and aborts any call in flight.
-		tolerated := []error{unix.EIO}
-		if !thisSetting().newKernel {
-			tolerated = append(tolerated, unix.ECONNABORTED)
-		}
-		busy := startLoad(s, tolerated...)
+		busy := startLoad(s, unix.EIO) // of a call left in doubt
 		// With a fifth death in quick succession the supervisor would give up.
 		for range 3 {
 			killWorker(s)

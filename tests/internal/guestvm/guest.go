@@ -96,8 +96,8 @@ func (g Guest) command(ctx context.Context) (*exec.Cmd, error) {
 	}
 	const share = "local,security_model=none,readonly=on,multidevs=remap"
 	qemu := exec.CommandContext(ctx, "qemu-system-x86_64", append(disks,
-		// QEMU takes the first accelerator that works.
-		"-accel", "kvm", "-accel", "tcg,thread=multi", "-cpu", "max", "-smp", "2", "-m", "768M",
+		// Not KVM: within some virtual machines it opens, and then never boots a guest.
+		"-accel", "tcg,thread=multi", "-cpu", "max", "-smp", "2", "-m", "768M",
 		"-nodefaults", "-display", "none", "-nic", "none", "-no-reboot",
 		"-serial", "file:console", "-serial", "stdio",
 		"-virtfs", share+",mount_tag=host,path=/",

@@ -55,6 +55,9 @@ func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.Op
 	n.writes.drain()
 	asked := time.Now()
 	a, err := authorise(c, n.handle, rightsFor(in.Flags))
+	if err == nil && a.Nlink == 0 {
+		err = syscall.ESTALE // the server still has a deleted file open; the name must be looked up again
+	}
 	if err != nil {
 		return status(err)
 	}

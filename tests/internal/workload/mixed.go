@@ -33,8 +33,6 @@ type Mixed struct {
 	Fixed []File
 	// Ledger is a file outside the export, which all nodes share. See rewritten.
 	Ledger string
-	// AnyCallMayFail is for kernels that cannot send a call again after a worker's death.
-	AnyCallMayFail bool
 }
 
 var mixedRole = child.NewRole("mixed", Mixed.run)
@@ -48,7 +46,7 @@ func (m Mixed) run() error {
 		_, _ = io.Copy(io.Discard, os.Stdin)
 		stop()
 	}()
-	t := &tally{anyCallMayFail: m.AnyCallMayFail}
+	t := &tally{}
 	log, err := content.Open(filepath.Join(m.Dir, LogName(m.Name)), os.O_WRONLY|os.O_CREATE|os.O_APPEND)
 	if err != nil {
 		return err

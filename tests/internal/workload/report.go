@@ -25,8 +25,6 @@ type Report struct {
 
 // A tally collects a Report from several goroutines.
 type tally struct {
-	anyCallMayFail bool
-
 	mu     sync.Mutex
 	report Report
 }
@@ -48,8 +46,7 @@ func (t *tally) do(what string, mayBeInDoubt bool, step func() error) bool {
 	t.report.Longest = max(t.report.Longest, took)
 	switch {
 	case err == nil:
-	case errors.Is(err, syscall.EIO) && (mayBeInDoubt || t.anyCallMayFail),
-		errors.Is(err, syscall.ECONNABORTED) && t.anyCallMayFail:
+	case errors.Is(err, syscall.EIO) && mayBeInDoubt:
 		t.report.InDoubt++
 	case len(t.report.Failures) < failuresKept:
 		t.report.Failures = append(t.report.Failures, fmt.Sprintf("%s %s: %v", start.Format("15:04:05.000"), what, err))
