@@ -57,7 +57,7 @@ func Load(limits Limits) (*Probes, error) {
 	if err := spec.LoadAndAssign(&objects, nil); err != nil {
 		return nil, fmt.Errorf("load the probes: %w", err)
 	}
-	defer objects.probesPrograms.Close() //nolint:errcheck // the links keep the programs
+	defer objects.probesPrograms.Close() // the links keep the programs
 
 	p := &Probes{maps: objects.probesMaps}
 	for _, program := range []*ebpf.Program{objects.OnDelete, objects.OnAdd} {

@@ -225,7 +225,7 @@ func TestLegacyKeepsTheProbesAttached(t *testing.T) {
 	legacy, err := first.Bequeath()
 	must(t, errors.Join(err, first.Watch(m.device)))
 	for _, fd := range legacy.Descriptors {
-		defer unix.Close(fd) //nolint:errcheck // nothing was written
+		defer unix.Close(fd) // nothing was written
 		if flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0); err != nil || flags&unix.FD_CLOEXEC != 0 {
 			t.Errorf("exec would close descriptor %d (%v)", fd, err)
 		}

@@ -29,7 +29,7 @@ func readFile(id ID, name string, space []byte) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	defer unix.Close(fd) //nolint:errcheck // nothing was written
+	defer unix.Close(fd) // nothing was written
 	for {
 		// Each read from 0 is one snapshot, and all of it if there is room.
 		n, err := unix.Pread(fd, space, 0)
