@@ -154,7 +154,7 @@ func (h *health) punish(node pagemesh.Node, s *standing, why Reason, cause error
 		s.penalty, level = corruptPenalty, slog.LevelError
 	}
 	h.log.Log(context.Background(), level, "avoiding a "+string(why)+" node", "node", node.Name, "address", node.Addr, "for", s.penalty, "error", cause)
-	s.reason, s.until, s.pace = why, time.Now().Add(s.penalty), pace{}
+	s.reason, s.until, s.pace.spell = why, time.Now().Add(s.penalty), 0
 	h.troubled[node] = s
 	for p, r := range s.calls {
 		if r == asHolder {

@@ -53,7 +53,7 @@ func (h *health) delivered(node pagemesh.Node, bytes int, took time.Duration) {
 	var fastest time.Duration
 	for _, other := range h.peers {
 		p := other.pace
-		if other != s && p.samples >= 4 && time.Since(p.last) < paceLasts && (fastest == 0 || p.block < fastest) {
+		if other != s && p.samples >= 2 && time.Since(p.last) < paceLasts && (fastest == 0 || p.block < fastest) {
 			fastest = p.block
 		}
 	}

@@ -36,3 +36,29 @@ func TestSlowHolder(t *testing.T) {
 		})
 	}
 }
+
+func TestOneDelayIsNotSlowness(t *testing.T) {
+	withHealth(t, func(t *testing.T, h *health) {
+		for range 20 {
+			h.delivered(peerB, pagemesh.BlockSize, time.Millisecond)
+			h.delivered(peerA, pagemesh.BlockSize, 3*time.Second)
+			h.delivered(peerA, pagemesh.BlockSize, time.Millisecond)
+		}
+		if why := h.reason(peerA); why != "" {
+			t.Errorf("a holder that is late now and then is avoided as %s", why)
+		}
+	})
+}
+
+func TestOurOwnSlowLinkDoesNotCondemnEveryHolder(t *testing.T) {
+	withHealth(t, func(t *testing.T, h *health) {
+		for _, holder := range []pagemesh.Node{peerA, peerB} {
+			for range 20 {
+				h.delivered(holder, pagemesh.BlockSize, 300*time.Millisecond)
+			}
+		}
+		if why := h.reason(peerB); why != "" {
+			t.Errorf("a holder that is no slower than the other is avoided as %s", why)
+		}
+	})
+}

@@ -68,7 +68,7 @@ func (fs *FS) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fus
 			if err != nil {
 				return err
 			}
-			_, err = o.addHandle(o.node, fd, flags, o.thread.Who(), func(h *handle) { out.Fh = uint64(h.id) })
+			_, err = o.addHandle(o.node, fd, flags, o.thread.Who(), 0, func(h *handle) { out.Fh = uint64(h.id) })
 			return err
 		})
 	})

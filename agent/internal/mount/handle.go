@@ -25,6 +25,8 @@ type handle struct {
 	who   *origin.Cred // NFS reads and writes as the opener
 	flags int
 	file  *origin.File
+	// sizeAtOpen is 0 if the open emptied the file.
+	sizeAtOpen int64
 
 	cache   *cache.File // of a regular file
 	view    cache.View  // guarded by the cache.File
@@ -41,10 +43,10 @@ type handle struct {
 func (h *handle) writes() bool { return h.flags&unix.O_ACCMODE != unix.O_RDONLY }
 
 // addHandle takes over fd, also if it fails. It returns the handle that the kernel may now use.
-func (o *op) addHandle(n *node, fd origin.FD, flags int, who *origin.Cred, prepare func(*handle)) (*handle, error) {
-	h := &handle{id: handleID(o.call.Unique()), node: n, who: who, flags: flags, file: origin.NewFile(fd)}
+func (o *op) addHandle(n *node, fd origin.FD, flags int, who *origin.Cred, size int64, prepare func(*handle)) (*handle, error) {
+	h := &handle{id: handleID(o.call.Unique()), node: n, who: who, flags: flags, file: origin.NewFile(fd), sizeAtOpen: size}
 	var err error
-	if h.ref, err = ledger.Put(o.Ledger, handleRecord{h.id, n.id, o.keep(fd), flags, who}, [4]uint64{}); err != nil {
+	if h.ref, err = ledger.Put(o.Ledger, handleRecord{h.id, n.id, o.keep(fd), flags, who, size}, [4]uint64{}); err != nil {
 		fd.Close()
 		return nil, err
 	}

@@ -109,7 +109,7 @@ func (fs *FS) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, f
 			flags = unix.RWF_APPEND
 			o.call.Commit()
 		}
-		n, err = h.file.WriteAt(data, int64(in.Offset), flags, direct)
+		n, err = h.file.WriteAt(data, int64(in.Offset), flags, direct || !mapped && !appends && fs.sharesPage(h, int64(in.Offset), len(data)))
 		o.node.dirty.Store(true)
 		if n == 0 {
 			return err
@@ -129,6 +129,20 @@ func (fs *FS) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, f
 		status = fs.status(fs.Outside.Purge(fs.Conduit.Call(&in.InHeader), span))
 	}
 	return uint32(n), status
+}
+
+// sharesPage reports whether a write changes part of a page that another node
+// may be writing too. If the open can read, NFS would fetch that page and send
+// all of it back, undoing the other's bytes; so such a write goes past its cache.
+// Under a lock NFS takes that care itself.
+func (fs *FS) sharesPage(h *handle, offset int64, length int) bool {
+	within := func(edge int64) bool { return edge%pagemesh.PageSize != 0 && edge < h.sizeAtOpen }
+	if h.flags&unix.O_ACCMODE != unix.O_RDWR || !within(offset) && !within(offset+int64(length)) {
+		return false
+	}
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	return len(h.node.lockers) == 0
 }
 
 // Fsync is part of fuse.RawFileSystem.

@@ -206,10 +206,15 @@ func (o *op) guardSpecial(dir origin.FD, s *sighting) error {
 	if s.attr, err = fd.Stat("", origin.Cached); err != nil || !isSpecial(s.attr.Type()) || fd.Access(unix.R_OK|unix.W_OK) == nil {
 		return err
 	}
-	if needs := task.Needs(task.ID(o.header.Pid)); needs != 0 {
-		return fd.Access(uint32(needs))
+	var needs task.Rights
+	err = o.borrowing(origin.Root, func() error { // only a tracer may see a thread's system call
+		needs = task.Needs(task.ID(o.header.Pid))
+		return nil
+	})
+	if err != nil || needs == 0 {
+		return err
 	}
-	return nil
+	return fd.Access(uint32(needs))
 }
 
 func isSpecial(kind uint16) bool {

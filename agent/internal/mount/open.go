@@ -220,8 +220,11 @@ func describe(fd origin.FD, at place, since cache.Stamp, who *origin.Cred, f ori
 
 // grant makes the handle for an open of a regular file.
 func (o *op) grant(n *node, found *opened, flags int, out *fuse.OpenOut) (*handle, error) {
-	file := o.fileOf(n)
-	return o.addHandle(n, found.fd.FD, flags&passedFlags, found.who, func(h *handle) {
+	file, size := o.fileOf(n), int64(found.attr.Size)
+	if flags&unix.O_TRUNC != 0 {
+		size = 0
+	}
+	return o.addHandle(n, found.fd.FD, flags&passedFlags, found.who, size, func(h *handle) {
 		h.cache = file
 		h.view = file.Open(found.attr.Version(), found.since, h.writes())
 		out.Fh = uint64(h.id)

@@ -58,6 +58,7 @@ type handleRecord struct {
 	FD    keptFD       `cbor:"3,keyasint"`
 	Flags int          `cbor:"4,keyasint"`
 	Who   *origin.Cred `cbor:"5,keyasint"`
+	Size  int64        `cbor:"6,keyasint,omitempty"`
 }
 
 // wordFlocked, in a handle's record, is 1 while it may hold an flock.

@@ -125,7 +125,7 @@ func (r resumer) handle(ref ledger.Ref, rec handleRecord) {
 }
 
 func (fs *FS) restore(n *node, ref ledger.Ref, rec handleRecord, fd origin.FD) {
-	h := &handle{id: rec.ID, node: n, who: rec.Who, flags: rec.Flags, file: origin.NewFile(fd), ref: ref}
+	h := &handle{id: rec.ID, node: n, who: rec.Who, flags: rec.Flags, file: origin.NewFile(fd), sizeAtOpen: rec.Size, ref: ref}
 	if !n.isDir() {
 		h.cache = fs.fileOf(n)
 		h.view = h.cache.Reopen(h.writes())

@@ -86,8 +86,12 @@ func TestSymlinkPutInPlaceLeadsNowhere(t *testing.T) {
 			meddleWithFile(s, fd(file))
 			meddle(s, fd(dir))
 			s.eventually(func() error {
-				_, err := os.Readlink(s.beneath(filepath.Join(name, victim)))
-				return err
+				// The client trusts a name while it has the file's delegation, which a change recalls.
+				link := s.beneath(filepath.Join(name, victim))
+				changed := unix.UtimesNano(path+".moved", nil)
+				_, listed := os.ReadDir(filepath.Dir(link))
+				_, err := os.Readlink(link)
+				return errors.Join(changed, listed, err)
 			})
 			meddleWithFile(s, fd(file))
 			meddle(s, fd(dir))

@@ -138,7 +138,11 @@ func TestRunningNeedsTheRightToExecute(t *testing.T) {
 	compare(t, func(s *scene) {
 		for _, mode := range []uint32{0o744, 0o4754, 0o755, 0o711} {
 			name := fmt.Sprintf("true-%o", mode)
-			s.place(name, s.program("true"), root, mode)
+			owner := root
+			if mode == 0o711 {
+				owner = alice // if it were root's, no process on a squashed client could read it
+			}
+			s.place(name, s.program("true"), owner, mode)
 			nextTick()
 			_, err := bob.Run(s.Context(), "/", s.a(name))
 			s.noteErr(name, err)

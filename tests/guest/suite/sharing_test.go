@@ -25,12 +25,17 @@ func (s *scene) residentPages(path string) int {
 // fromServer reads a file on a node, and returns how many bytes the server sent for it.
 func (s *scene) fromServer(node *guestlab.Node, name string, want []byte) int {
 	s.Helper()
-	before, err := node.ServerBytes()
-	s.must(err)
+	sent := func() (bytes int) {
+		root.Do(func() {
+			count, err := node.ServerBytes()
+			s.must(err)
+			bytes = int(count)
+		})
+		return bytes
+	}
+	before := sent()
 	s.expect(s.on(node, name), want)
-	after, err := node.ServerBytes()
-	s.must(err)
-	return int(after - before)
+	return sent() - before
 }
 
 // shared makes a file that node a reads from the server and node b wholly from
