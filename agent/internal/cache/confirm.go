@@ -14,7 +14,7 @@ var errChanged = errors.New("the file has changed")
 func (f *File) confirm(ctx context.Context, epoch uint64, read Stamp) error {
 	for {
 		f.mu.Lock()
-		changed, confirmed, running := f.epoch != epoch, read == 0 || f.confirmed > read, f.confirming
+		changed, confirmed, running := f.epoch != epoch, f.confirmed >= read, f.confirming
 		if !changed && !confirmed && running == nil {
 			f.confirming = make(chan struct{})
 		}

@@ -2,6 +2,7 @@ package cache
 
 import (
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/pagemesh/pagemesh"
@@ -11,11 +12,21 @@ import (
 // Stamp is a time on this process's monotonic clock.
 type Stamp time.Duration
 
-var origin = time.Now()
+var (
+	origin    = time.Now()
+	lastStamp atomic.Int64
+)
 
 // Now returns the current Stamp. Take it before asking the origin for
-// attributes: it tells a late answer from a new one.
-func Now() Stamp { return Stamp(time.Since(origin)) }
+// attributes: it tells a late answer from a new one. No two are equal, however coarse the clock.
+func Now() Stamp {
+	for {
+		last := lastStamp.Load()
+		if now := max(int64(time.Since(origin)), last+1); lastStamp.CompareAndSwap(last, now) {
+			return Stamp(now)
+		}
+	}
+}
 
 // File is the bookkeeping of one regular file.
 type File struct {

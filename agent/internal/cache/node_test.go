@@ -47,7 +47,7 @@ type node struct {
 
 // withNode runs a test on a fake clock, with a file that has settled.
 func withNode(t *testing.T, test func(*testing.T, *node)) {
-	defer func(real time.Time) { origin = real }(origin)
+	defer func(real time.Time, last int64) { origin = real; lastStamp.Store(last) }(origin, lastStamp.Swap(0))
 	synctest.Test(t, func(t *testing.T) {
 		origin = time.Now()
 		n := &node{t: t, pages: map[int64][]byte{}}
