@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"syscall"
 	"testing"
 
@@ -105,4 +106,25 @@ func TestRestartTakesWhatIsOnDisk(t *testing.T) {
 			is("blocks in the directory", s.Directory.Blocks, 0),
 		))
 	})
+}
+
+func TestRestartAddsAndRemovesMounts(t *testing.T) {
+	c := newLab(t, lab.Options{Nodes: 1})
+	n := c.Nodes[0]
+	local := file{filepath.Join(n.Dir, "local", "file"), newFile(mb).Content}
+	dir := filepath.Dir(local.name)
+	must(t, errors.Join(os.Mkdir(dir, 0o755), local.Write(local.name)))
+	must(t, n.Agent.StartWith("agent", "--config", c.writeConfig(n, "")))
+	f := c.put(mb)
+	untouched := open(t, n.Mesh(f.name), os.O_RDONLY)
+
+	c.writeConfig(n, fmt.Sprintf("[[mount]]\norigin = %q\nexport = 'local'", dir))
+	must(t, errors.Join(n.Agent.Restart(), mounts(dir, 1)))
+	inside := open(t, local.name, os.O_RDONLY)
+
+	// A program that is inside a removed mount keeps it, through another worker's death too.
+	c.writeConfig(n, "")
+	must(t, errors.Join(n.Agent.Restart(), mounts(dir, 0), n.Agent.KillWorker()))
+	must(t, errors.Join(local.VerifyAt(inside, 0, mb), inside.Close(), f.VerifyAt(untouched, 0, mb)))
+	c.await(n, func(s lab.Status) error { return is("mounts", len(s.Mounts), 1) })
 }
