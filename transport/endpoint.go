@@ -57,7 +57,7 @@ type Endpoint struct {
 	socket   *net.UDPConn
 	quic     *quic.Transport
 	listener *quic.Listener
-	incoming atomic.Int32
+	incoming atomic.Int32 // from the start of their handshakes
 	timeouts atomic.Pointer[Timeouts]
 
 	ctx   context.Context // ends at Close
@@ -112,12 +112,26 @@ func Listen(c Config) (*Endpoint, error) {
 		quic:  &quic.Transport{Conn: socket, StatelessResetKey: &reset},
 		peers: map[pagemesh.Node]*peer{},
 	}
+	e.quic.VerifySourceAddress, e.quic.ConnContext = e.crowded, e.admit
 	e.SetTimeouts(DefaultTimeouts)
 	if e.listener, err = e.quic.Listen(tlsConf, quicConfig()); err != nil {
 		return nil, errors.Join(err, socket.Close())
 	}
 	e.ctx, e.stop = context.WithCancel(context.Background())
 	return e, nil
+}
+
+// crowded has QUIC check a new connection's address before it keeps anything for it, which costs a round trip.
+func (e *Endpoint) crowded(net.Addr) bool { return e.incoming.Load() >= maxIncoming/2 }
+
+// admit bounds the connections before it is known whether they have the key.
+func (e *Endpoint) admit(ctx context.Context, _ *quic.ClientInfo) (context.Context, error) {
+	if e.incoming.Add(1) > maxIncoming {
+		e.incoming.Add(-1)
+		return nil, Busy
+	}
+	context.AfterFunc(ctx, func() { e.incoming.Add(-1) })
+	return ctx, nil
 }
 
 // SetTimeouts applies to the calls that start after it.

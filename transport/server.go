@@ -29,10 +29,6 @@ func (e *Endpoint) Serve(h Handler) {
 
 func (e *Endpoint) serveConn(conn *quic.Conn, h Handler) {
 	defer conn.CloseWithError(0, "") //nolint:errcheck // nobody is left to tell
-	defer e.incoming.Add(-1)
-	if e.incoming.Add(1) > maxIncoming {
-		return
-	}
 	for {
 		stream, err := conn.AcceptStream(e.ctx)
 		if err != nil {

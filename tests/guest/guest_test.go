@@ -48,13 +48,14 @@ func TestGuest(t *testing.T) {
 	}
 	for _, kernel := range kernels {
 		t.Run(kernel.Series, func(t *testing.T) {
+			t.Parallel() // a guest spends much of its time waiting
 			passed := 0
 			guest := guestvm.Guest{Cache: cache, Kernel: kernel, Stage: stage, Work: t.TempDir(), Print: func(line string) {
 				if strings.HasPrefix(line, "--- PASS") {
 					passed++
 				}
 				// The prefix keeps tools from taking the guest's lines for this process's own.
-				_, _ = fmt.Fprintln(t.Output(), "|", line)
+				_, _ = fmt.Fprintln(t.Output(), kernel.Series, "|", line)
 			}}
 			check(t, guest.Run(t.Context()))
 			if passed == 0 {

@@ -3,11 +3,19 @@ package conduit
 import (
 	"context"
 	"os"
+	"slices"
 	"strconv"
 	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
+)
+
+// A request that crashes each worker fails before the supervisor gives up on all
+// mounts: after maxDeaths of them have died within probation of taking it up.
+const (
+	maxDeaths = 3
+	probation = time.Second
 )
 
 // gate counts the committed calls, and holds back new ones while it is shut.
@@ -40,6 +48,9 @@ func (g *gate) leave() {
 
 // Drain waits until no call is in doubt, and keeps it so until Resume.
 func (c *Conduit) Drain(ctx context.Context) error {
+	if err := c.awaitStuck(ctx); err != nil {
+		return err
+	}
 	g := &c.commits
 	g.mu.Lock()
 	if g.opened == nil {
@@ -55,6 +66,32 @@ func (c *Conduit) Drain(ctx context.Context) error {
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()
+	}
+}
+
+// awaitStuck waits for the calls in progress that may be sending writes. NFS does
+// not let a process end while it does that, so no next worker could start.
+func (c *Conduit) awaitStuck(ctx context.Context) error {
+	var calls []*Call
+	c.mu.Lock()
+	for _, call := range c.calls {
+		if call.opcode != opRead && call.opcode != opSetLockWait {
+			calls = append(calls, call)
+		}
+	}
+	c.mu.Unlock()
+	for {
+		c.mu.Lock()
+		calls = slices.DeleteFunc(calls, func(call *Call) bool { return c.calls[call.unique] != call })
+		c.mu.Unlock()
+		if len(calls) == 0 {
+			return nil
+		}
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-time.After(time.Millisecond):
+		}
 	}
 }
 
@@ -84,6 +121,7 @@ func (c *Conduit) Freeze() {
 		}
 	}
 	c.replies.Lock()
+	c.acquit()
 }
 
 // Unanswered returns the requests that the last worker left, and that Serve will deal with.
@@ -130,7 +168,7 @@ func (c *Conduit) replay() {
 		case h.Opcode == opInterrupt:
 			interrupts = append(interrupts, s)
 			continue
-		case waiting && state != stateCommitted:
+		case waiting && state != stateCommitted && s.deaths.Add(1) <= maxDeaths:
 			s.state.Store(stateStarted)
 			calls = append(calls, c.register(s))
 			continue
@@ -151,5 +189,21 @@ func (c *Conduit) replay() {
 	}
 	for _, call := range calls {
 		c.tasks.Go(func() { c.serve(call) })
+	}
+	c.tasks.Go(func() {
+		select {
+		case <-c.ended:
+		case <-time.After(probation):
+			c.acquit()
+		}
+	})
+}
+
+// acquit takes note that the calls in progress have not ended this worker.
+func (c *Conduit) acquit() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, call := range c.calls {
+		call.slot.deaths.Store(0)
 	}
 }

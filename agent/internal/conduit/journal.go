@@ -22,8 +22,8 @@ const (
 	page      = pagemesh.PageSize
 	slotSize  = page + MaxTransfer + page
 	requestAt = page - int(unsafe.Sizeof(fuse.WriteIn{}))
-	// maxSlots bounds the requests in progress. Further ones wait in the kernel.
-	maxSlots = 1 << 15
+	// MaxRequests bounds the requests in progress. Further ones wait in the kernel.
+	MaxRequests = 1 << 15
 	// trimAfter is how long free slots keep the pages of large requests.
 	trimAfter = 2 * time.Second
 )
@@ -48,9 +48,11 @@ type journalHead struct {
 type slot struct {
 	state       atomic.Uint32
 	interrupted atomic.Bool
+	// deaths counts the workers in a row that died soon after they took the request up.
+	deaths atomic.Uint32
 	// large is set once a request has touched more than the first two pages.
 	large bool
-	_     [requestAt - 9]byte
+	_     [requestAt - 13]byte
 	data  [slotSize - requestAt]byte
 }
 
@@ -80,14 +82,14 @@ func openJournal(file *os.File) (*journal, error) {
 			return nil, err
 		}
 	}
-	memory, err := unix.Mmap(int(file.Fd()), 0, page+maxSlots*slotSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_NORESERVE)
+	memory, err := unix.Mmap(int(file.Fd()), 0, page+MaxRequests*slotSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_NORESERVE)
 	if err != nil {
 		return nil, fmt.Errorf("map the journal: %w", err)
 	}
 	j := &journal{
 		file: file, memory: memory,
 		head:  (*journalHead)(unsafe.Pointer(&memory[0])),
-		slots: unsafe.Slice((*slot)(unsafe.Pointer(&memory[page])), maxSlots)[:info.Size()/slotSize],
+		slots: unsafe.Slice((*slot)(unsafe.Pointer(&memory[page])), MaxRequests)[:info.Size()/slotSize],
 	}
 	j.vacancy.L = &j.mu
 	for i := range j.slots {
@@ -110,7 +112,7 @@ func (j *journal) take() (*slot, error) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	for len(j.unused) == 0 {
-		if len(j.slots) == maxSlots {
+		if len(j.slots) == MaxRequests {
 			j.vacancy.Wait()
 			continue
 		}
@@ -126,6 +128,7 @@ func (j *journal) take() (*slot, error) {
 	// A kill makes the kernel's copy fail on a page that it has to fault in. Most requests end in this one.
 	s.data[page-requestAt] = 0
 	s.interrupted.Store(false)
+	s.deaths.Store(0)
 	s.state.Store(stateReading)
 	return s, nil
 }

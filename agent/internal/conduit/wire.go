@@ -19,6 +19,7 @@ const (
 	opFlush       = 25
 	opInit        = 26
 	opReadDir     = 28
+	opSetLockWait = 33
 	opInterrupt   = 36
 	opIoctl       = 39
 	opNotifyReply = 41

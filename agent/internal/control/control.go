@@ -77,8 +77,8 @@ func Serve(listener net.Listener, handle Handler) {
 			time.Sleep(100 * time.Millisecond) // out of descriptors, for now
 			continue
 		}
-		uid, err := peerUID(conn)
-		guest := uid != 0
+		peer, err := peerOf(conn)
+		guest := peer.Uid != 0
 		if err != nil || guest && len(guests) == cap(guests) {
 			_ = conn.Close()
 			continue
@@ -87,7 +87,7 @@ func Serve(listener net.Listener, handle Handler) {
 			guests <- struct{}{}
 		}
 		go func() {
-			answer(conn, uid, handle)
+			answer(conn, peer.Uid, handle)
 			if guest {
 				<-guests
 			}
@@ -118,21 +118,32 @@ func decode[M Request | Reply](r io.Reader, limit int64) (m M, err error) {
 	return m, err
 }
 
-func peerUID(conn net.Conn) (uint32, error) {
+func peerOf(conn net.Conn) (unix.Ucred, error) {
 	socket, ok := conn.(*net.UnixConn)
 	if !ok {
-		return 0, errors.New("not a Unix socket")
+		return unix.Ucred{}, errors.New("not a Unix socket")
 	}
 	raw, err := socket.SyscallConn()
 	if err != nil {
-		return 0, err
+		return unix.Ucred{}, err
 	}
 	var cred *unix.Ucred
 	closed := raw.Control(func(fd uintptr) { cred, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED) })
 	if err := errors.Join(closed, err); err != nil {
-		return 0, err
+		return unix.Ucred{}, err
 	}
-	return cred.Uid, nil
+	return *cred, nil
+}
+
+// Listener returns the process that made a socket, if the socket takes connections.
+func Listener(runDir string, s Socket) (pid int, listens bool) {
+	conn, err := net.Dial("unix", s.In(runDir))
+	if err != nil {
+		return 0, false
+	}
+	defer conn.Close()
+	peer, _ := peerOf(conn) // 0 is no process
+	return int(peer.Pid), true
 }
 
 // ErrDropped is the error of a request that the agent took and did not answer.

@@ -97,6 +97,15 @@ func (m *Mount) detach(flags int) error {
 	return unmount(m.Spec.At, flags)
 }
 
+// AbortAt is Abort for whichever of pagemesh's mounts lies on top at a path, if any.
+func AbortAt(path string) error {
+	top, err := topAt(path)
+	if err != nil || top == nil || top.FSType != fsType {
+		return err
+	}
+	return unmount(path, unix.MNT_FORCE)
+}
+
 // Sweep removes the mounts that dead agents have left at a path.
 func Sweep(path string) (swept int, err error) {
 	for ; ; swept++ {

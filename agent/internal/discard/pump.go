@@ -3,6 +3,7 @@ package discard
 import (
 	"context"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -84,5 +85,8 @@ func (p *Pump) Drain(ctx context.Context) {
 	select {
 	case <-done:
 	case <-ctx.Done():
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		p.waiters = slices.DeleteFunc(p.waiters, func(w chan struct{}) bool { return w == done })
 	}
 }

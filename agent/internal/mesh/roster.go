@@ -92,7 +92,7 @@ func (c *connection) probe(ctx context.Context) {
 	}
 }
 
-// probeOnce reports whether there was anyone to ping.
+// probeOnce reports whether to go on. A node that is cut off must, even with nobody to ping: it makes no other call.
 func (c *connection) probeOnce(ctx context.Context) bool {
 	roster := c.roster.Load()
 	targets, cutOff := c.health.silentPeers()
@@ -120,5 +120,5 @@ func (c *connection) probeOnce(ctx context.Context) bool {
 		})
 	}
 	pings.Wait()
-	return len(targets) > 0
+	return len(targets) > 0 || cutOff
 }

@@ -160,6 +160,9 @@ func (o *op) setAttr(fd origin.FD, in *fuse.SetAttrIn) error {
 }
 
 func (o *op) truncate(fd origin.FD, in *fuse.SetAttrIn, size int64) error {
+	if err := o.call.Err(); err != nil {
+		return err // see Open
+	}
 	// Before and after: the pages are not to be trusted from the change until we have seen its version.
 	file := o.fileOf(o.node)
 	file.Retire()
@@ -183,13 +186,22 @@ func (fs *FS) Access(_ <-chan struct{}, in *fuse.AccessIn) fuse.Status {
 
 // Readlink is part of fuse.RawFileSystem.
 func (fs *FS) Readlink(_ <-chan struct{}, h *fuse.InHeader) (target []byte, status fuse.Status) {
-	status = fs.onNode(h, func(fd origin.FD) error {
-		var space [unix.PathMax]byte
-		n, err := unix.Readlinkat(int(fd), "", space[:])
-		if err == nil {
-			target = append(target, space[:n]...)
-		}
-		return err
+	status = fs.asCaller(h, func(o *op) error {
+		return o.reach(o.node, func(fd origin.FD) error {
+			a, err := fd.Stat("", origin.Identity)
+			if err == nil {
+				err = o.guardPlantedNode(o.node, &a)
+			}
+			if err != nil {
+				return err
+			}
+			var space [unix.PathMax]byte
+			n, err := unix.Readlinkat(int(fd), "", space[:])
+			if err == nil {
+				target = append(target, space[:n]...)
+			}
+			return err
+		})
 	})
 	return target, status
 }

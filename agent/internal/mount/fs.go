@@ -86,6 +86,9 @@ type FS struct {
 	handles   map[handleID]*handle
 	lingering map[*handle]struct{}
 	retries   map[task.ID]*retry
+	// waiters counts the waits for a lock, by user.
+	waiters    map[uint32]int
+	allWaiters int
 }
 
 // op is one request while it acts on the origin.
@@ -171,15 +174,19 @@ func (fs *FS) Close() {
 		files []*cache.File
 	)
 	for _, h := range fs.handles {
+		// If this worker ends now, the next must not take the descriptors' numbers for its own.
+		fs.Ledger.Delete(h.ref)
 		drop = append(drop, h.file.Descriptor)
 	}
 	for _, n := range fs.nodes {
 		for _, l := range n.lockers {
-			drop = append(drop, l.file)
+			fs.Ledger.Delete(l.ref)
+			drop = append(drop, l.file.Descriptor)
 		}
 		if n.dir != nil && n.dir.fd != nil {
 			drop = append(drop, n.dir.fd)
 			n.dir.fd = nil
+			fs.setWord(n, wordDirectory, 0)
 		}
 		if n.file != nil {
 			files = append(files, n.file)

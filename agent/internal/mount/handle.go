@@ -192,23 +192,28 @@ const (
 	maxLinger = time.Second
 )
 
-// awaitCloses precedes the removal of a name. If our descriptor were still open
-// after the program's close, NFS would leave a .nfsXXXX file behind. The kernel
-// sends RELEASE in the background, and only once the file's READs have ended.
-func (fs *FS) awaitCloses(call *conduit.Call, at place) {
-	for deadline := time.Now().Add(maxLinger); fs.lingers(at) && time.Now().Before(deadline) && call.Err() == nil; {
-		time.Sleep(200 * time.Microsecond)
-	}
-	call.AwaitReleases(conduit.AnyNode)
+// awaitRemovable precedes the removal of a name. If our descriptor were still open
+// after the program's close, NFS would leave a .nfsXXXX file behind.
+func (fs *FS) awaitRemovable(call *conduit.Call, at place) {
+	fs.awaitCloses(call, conduit.AnyNode, func(h *handle) bool { return slices.Contains(h.node.places, at) })
 }
 
-func (fs *FS) lingers(at place) (yes bool) {
+// awaitCloses waits for the RELEASEs of closed files, which the kernel sends in the
+// background, and only once their READs have ended. matters is called with mu held.
+func (fs *FS) awaitCloses(call *conduit.Call, of conduit.Node, matters func(*handle) bool) {
+	for deadline := time.Now().Add(maxLinger); fs.lingers(matters) && time.Now().Before(deadline) && call.Err() == nil; {
+		time.Sleep(200 * time.Microsecond)
+	}
+	call.AwaitReleases(of)
+}
+
+func (fs *FS) lingers(matters func(*handle) bool) (yes bool) {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	for h := range fs.lingering {
 		if h.reads == 0 && cache.Now()-h.lastRead > cache.Stamp(lingerGrace) {
 			delete(fs.lingering, h)
-		} else if slices.Contains(h.node.places, at) {
+		} else if matters(h) {
 			yes = true
 		}
 	}

@@ -5,6 +5,8 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
@@ -54,8 +56,10 @@ func (o *op) public(n *node, dir origin.FD) bool {
 }
 
 // leaseEntry returns the lease for the entry of n in the op's directory.
-func (o *op) leaseEntry(dir origin.FD, n *node) time.Duration {
-	public := o.Lease > 0 && !isSpecial(n.kind) && o.public(o.node, dir)
+func (o *op) leaseEntry(dir origin.FD, n *node, a *origin.Attr) time.Duration {
+	// An OPEN does not say by which name it came. If that were another file's by now, the open would find the old one by its other name.
+	linked := n.kind == unix.S_IFREG && a.Nlink > 1
+	public := o.Lease > 0 && !isSpecial(n.kind) && !linked && o.public(o.node, dir)
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if !public || !o.node.dir.public || n.moving {

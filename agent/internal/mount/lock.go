@@ -19,6 +19,8 @@ import (
 const (
 	firstLockPause   = 2 * time.Millisecond
 	longestLockPause = 250 * time.Millisecond
+	// maxWaiters leaves the conduit room for the unlock that they wait for. One user may have half.
+	maxWaiters = conduit.MaxRequests / 2
 )
 
 // GetLk is part of fuse.RawFileSystem.
@@ -66,8 +68,9 @@ func (fs *FS) setLock(in *fuse.LkIn, wait bool) fuse.Status {
 	if in.Lk.Typ == unix.F_UNLCK {
 		return fs.unlock(call, in, h)
 	}
-	// A lock ends with its file's close, which the kernel reports in the background.
-	call.AwaitReleases(h.node.id)
+	// A lock ends with its file's close, which the kernel reports in the background. It
+	// may even have given that open's name as an owner to this one.
+	fs.awaitCloses(call, h.node.id, func(other *handle) bool { return other != h && other.node == h.node && fs.mayLock(other) })
 
 	for pause := firstLockPause; ; pause = min(2*pause, longestLockPause) {
 		freed := fs.lockFreed(h.node)
@@ -84,6 +87,11 @@ func (fs *FS) setLock(in *fuse.LkIn, wait bool) fuse.Status {
 			return fs.status(fs.Outside.Purge(call, conduit.Span{Node: h.node.id}))
 		case !wait || status != fuse.EAGAIN:
 			return status
+		case pause == firstLockPause:
+			if !fs.countWaiter(in.Uid, 1) {
+				return fuse.Status(unix.ENOLCK)
+			}
+			defer fs.countWaiter(in.Uid, -1)
 		}
 		select {
 		case <-freed:
@@ -94,6 +102,30 @@ func (fs *FS) setLock(in *fuse.LkIn, wait bool) fuse.Status {
 			return fuse.EINTR
 		}
 	}
+}
+
+// countWaiter changes the count of a user's waits for a lock, unless that would pass a bound.
+func (fs *FS) countWaiter(uid uint32, change int) bool {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	if change > 0 && (fs.allWaiters == maxWaiters || fs.waiters[uid] == maxWaiters/2) {
+		return false
+	}
+	fs.allWaiters += change
+	if fs.waiters[uid] += change; fs.waiters[uid] == 0 {
+		delete(fs.waiters, uid)
+	}
+	return true
+}
+
+// mayLock reports whether a handle's release may free a lock. The caller holds mu.
+func (fs *FS) mayLock(h *handle) bool {
+	for _, l := range h.node.lockers {
+		if l.handle == h {
+			return true
+		}
+	}
+	return h.ref != 0 && fs.Ledger.Words(h.ref)[wordFlocked].Load() != 0
 }
 
 // revalidate follows a lock, under which a program expects to see all that was
@@ -146,6 +178,9 @@ func (o *op) tryLock(in *fuse.LkIn, h *handle) error {
 		return err
 	}
 	defer file.Drop()
+	if err := o.call.Err(); err != nil && in.Lk.Typ != unix.F_UNLCK {
+		return err // the owner is dead, and its close may have come before it had a locker
+	}
 	lock := rangeOf(in)
 	err = origin.Retry(func() error { return unix.FcntlFlock(uintptr(file.FD), unix.F_OFD_SETLK, &lock) })
 	if errors.Is(err, unix.EACCES) {

@@ -15,7 +15,7 @@ type lockOwner uint64
 type locker struct {
 	owner    lockOwner
 	handle   *handle // through which the owner first locked
-	file     *origin.Descriptor
+	file     *origin.File
 	borrowed bool
 	ref      ledger.Ref
 }
@@ -70,13 +70,29 @@ func (fs *FS) keepLocker(h *handle, rec lockerRecord, fd origin.FD) (file *origi
 
 // addLocker needs mu held.
 func (fs *FS) addLocker(h *handle, rec lockerRecord, ref ledger.Ref, fd origin.FD) *locker {
-	l := &locker{rec.Owner, h, origin.NewDescriptor(fd), rec.Borrowed, ref}
+	l := &locker{rec.Owner, h, origin.NewFile(fd), rec.Borrowed, ref}
 	if h.node.lockers == nil {
 		h.node.lockers = map[lockOwner]*locker{}
 	}
 	h.node.lockers[l.owner] = l
 	h.borrowed = h.borrowed || l.borrowed
 	return l
+}
+
+// fileForWrites returns the description that holds a handle's fcntl locks, or else
+// its own. If the server takes a lock away, NFS fails the writes through that one alone.
+// The caller must drop it.
+func (fs *FS) fileForWrites(h *handle) *origin.File {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	file := h.file
+	for _, l := range h.node.lockers {
+		if l.handle == h && !l.borrowed {
+			file = l.file
+		}
+	}
+	file.Hold()
+	return file
 }
 
 // dropLockers frees the locks of the chosen owners. It calls the origin.

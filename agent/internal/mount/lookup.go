@@ -30,7 +30,7 @@ func (fs *FS) Lookup(_ <-chan struct{}, h *fuse.InHeader, name string, out *fuse
 	return fs.asCaller(h, func(o *op) error {
 		at := place{o.node.id, name}
 		err := o.inDirectory(o.node, func(dir origin.FD) error {
-			s, pinned, err := o.sight(dir, at)
+			s, between, err := o.sight(dir, at)
 			if err != nil {
 				return err
 			}
@@ -38,8 +38,8 @@ func (fs *FS) Lookup(_ <-chan struct{}, h *fuse.InHeader, name string, out *fuse
 				return err
 			}
 			n, err := o.enter(dir, &s, out)
-			if err == nil && pinned != nil {
-				o.resolve(pinned, n)
+			if err == nil && between != nil {
+				o.resolve(between, n)
 			}
 			return err
 		})
@@ -63,7 +63,7 @@ func (o *op) enter(dir origin.FD, s *sighting, out *fuse.EntryOut) (*node, error
 	})
 	out.NodeId = uint64(n.id)
 	out.SetAttrTimeout(o.tell(n, &s.attr, s.since, &out.Attr))
-	out.SetEntryTimeout(o.leaseEntry(dir, n))
+	out.SetEntryTimeout(o.leaseEntry(dir, n, &s.attr))
 	return n, nil
 }
 
@@ -197,6 +197,9 @@ func (o *op) guardSpecial(dir origin.FD, s *sighting) error {
 	if !isSpecial(s.attr.Type()) {
 		return nil
 	}
+	if err := o.guardPlanted(dir, &s.attr); err != nil {
+		return err
+	}
 	fd, err := dir.Open(s.at.name, unix.O_PATH, 0)
 	if err != nil {
 		return err
@@ -208,7 +211,7 @@ func (o *op) guardSpecial(dir origin.FD, s *sighting) error {
 	}
 	var needs task.Rights
 	err = o.borrowing(origin.Root, func() error { // only a tracer may see a thread's system call
-		needs = task.Needs(task.ID(o.header.Pid))
+		needs = task.CallOf(task.ID(o.header.Pid)).Needs()
 		return nil
 	})
 	if err != nil || needs == 0 {

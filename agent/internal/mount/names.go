@@ -76,7 +76,7 @@ func (fs *FS) Rmdir(_ <-chan struct{}, h *fuse.InHeader, name string) fuse.Statu
 
 func (fs *FS) remove(h *fuse.InHeader, name string, flags int) fuse.Status {
 	at := place{conduit.Node(h.NodeId), name}
-	fs.awaitCloses(fs.Conduit.Call(h), at)
+	fs.awaitRemovable(fs.Conduit.Call(h), at)
 	return fs.asCaller(h, func(o *op) error {
 		return o.inDirectory(o.node, func(dir origin.FD) error {
 			o.call.Commit()
@@ -108,7 +108,7 @@ func (fs *FS) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName stri
 	if in.Opcode == opRename2 {
 		flags = uint(in.Flags)
 	}
-	fs.awaitCloses(fs.Conduit.Call(&in.InHeader), to)
+	fs.awaitRemovable(fs.Conduit.Call(&in.InHeader), to)
 	return fs.asCaller(&in.InHeader, func(o *op) error {
 		newParent := fs.find(to.parent)
 		return o.inDirectory(o.node, func(oldDir origin.FD) error {

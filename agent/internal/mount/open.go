@@ -1,6 +1,7 @@
 package mount
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 
@@ -13,7 +14,7 @@ import (
 )
 
 const (
-	// passedFlags go to the origin as they are. The kernel sends FSYNC for O_SYNC itself.
+	// passedFlags go to the origin as they are. O_SYNC comes with each write.
 	passedFlags = unix.O_ACCMODE | unix.O_APPEND | unix.O_DIRECT | unix.O_NOATIME
 	// openForExec is the kernel's __FMODE_EXEC.
 	openForExec = 0x20
@@ -37,12 +38,16 @@ func (fs *FS) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.S
 		if err != nil {
 			return err
 		}
-		if flags&openForExec != 0 {
-			// The kernel has checked only that somebody may execute it.
-			if err := found.fd.Access(unix.X_OK); err != nil {
-				found.fd.Drop()
-				return err
-			}
+		switch {
+		case flags&openForExec != 0:
+			err = found.fd.Access(unix.X_OK) // the kernel has checked only that somebody may execute it
+		case flags&(unix.O_ACCMODE|unix.O_TRUNC) != unix.O_RDONLY:
+			err = o.guardPlantedNode(n, &found.attr)
+		}
+		// If the caller was killed while the server did not answer, the file may be another run's by now.
+		if err = cmp.Or(err, o.call.Err()); err != nil {
+			found.fd.Drop()
+			return err
 		}
 		h, err := o.grant(n, found, flags, out)
 		if err != nil || flags&unix.O_TRUNC == 0 {
@@ -72,6 +77,13 @@ func (o *op) openCurrent(n *node, flags int) (*opened, error) {
 	if found == nil {
 		found, err = o.openByName(n, flags)
 	}
+	if errors.Is(err, unix.EACCES) && o.barred(n) {
+		// The caller may have come by /proc/self/fd, past a directory that it may not search.
+		// Lookups guard the way; here only the file's own rights count.
+		if again, refused := o.openAgain(n, flags); refused == nil {
+			found, err = again, nil
+		}
+	}
 	moved := errors.Is(err, errRetry) || err == nil && !o.isFileOf(n, found)
 	switch {
 	case moved && second:
@@ -98,6 +110,11 @@ func (o *op) openCurrent(n *node, flags int) (*opened, error) {
 		o.Conduit.Expire(n.id)
 	}
 	return found, nil
+}
+
+// barred reports whether the caller may search none of the directories in which a node has a name.
+func (o *op) barred(n *node) bool {
+	return errors.Is(o.atPlaces(n, func(dir origin.FD, _ place) error { return dir.Access(unix.X_OK) }), unix.EACCES)
 }
 
 // misinformed reports whether the kernel may act on old attributes. Expiring
@@ -247,6 +264,13 @@ func (fs *FS) hasReaders(n *node) bool {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	return slices.ContainsFunc(n.opens, func(h *handle) bool { return !h.bypassesCache() })
+}
+
+// hasMappers reports whether some open may have written to the node's pages through a mapping.
+func (fs *FS) hasMappers(n *node) bool {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	return slices.ContainsFunc(n.opens, func(h *handle) bool { return h.flags&unix.O_ACCMODE == unix.O_RDWR })
 }
 
 // Create is part of fuse.RawFileSystem.

@@ -50,6 +50,10 @@ func (o *op) directory(n *node, depth int) (*origin.Descriptor, error) {
 		defer o.mu.Unlock()
 		return fd.Hold(), nil
 	}
+	if len(n.opens) > 0 { // which follow it through another client's rename
+		defer o.mu.Unlock()
+		return n.opens[0].file.Hold(), nil
+	}
 	places, finder := n.places, n.finder
 	o.mu.Unlock()
 	if len(places) == 0 {

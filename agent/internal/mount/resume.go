@@ -33,7 +33,7 @@ func New(c Config, root Identity) (*FS, *Resumption, error) {
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), Config: c,
 		names: origin.NewGate(nameThreads), data: origin.NewGate(dataThreads),
 		nodes: map[conduit.Node]*node{}, numbered: map[uint64]*node{}, dirAt: map[place]*node{},
-		handles: map[handleID]*handle{}, lingering: map[*handle]struct{}{}, retries: map[task.ID]*retry{},
+		handles: map[handleID]*handle{}, lingering: map[*handle]struct{}{}, retries: map[task.ID]*retry{}, waiters: map[uint32]int{},
 	}
 	fs.root = &node{
 		fs: fs, id: rootNode, system: &system{c.Export.FileSystem(""), root.Device},

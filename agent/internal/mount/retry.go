@@ -1,6 +1,7 @@
 package mount
 
 import (
+	"slices"
 	"time"
 
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
@@ -22,10 +23,11 @@ type retry struct {
 	ref   ledger.Ref
 	timer *time.Timer
 	// node is that of the first try, and then the one that the lookup has given.
-	node  conduit.Node
-	pin   *opened // nil if the name led nowhere
-	flags int
-	who   *origin.Cred
+	node   conduit.Node
+	places []place // of the first try's node
+	pin    *opened // nil if the name led nowhere
+	flags  int
+	who    *origin.Cred
 	// inherited says that an earlier worker saw the first try, and perhaps the lookup.
 	inherited bool
 }
@@ -42,6 +44,7 @@ func (o *op) askRetry(n *node, found *opened, flags int) error {
 	o.dropRetry()
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	r.places = n.places
 	o.await(thread, r)
 	return errRetry
 }
@@ -75,14 +78,16 @@ func (r *retry) unpin() {
 func (o *op) dropRetry() { o.removeRetry(task.ID(o.header.Pid), nil).unpin() }
 
 // sight looks at a name. If the caller is between the tries of an open of it,
-// it shows the pinned file instead, and returns that retry.
-func (o *op) sight(dir origin.FD, at place) (s sighting, pinned *retry, err error) {
+// it returns that retry, and shows the pinned file if there is one.
+func (o *op) sight(dir origin.FD, at place) (s sighting, between *retry, err error) {
 	s = sighting{at: at, since: cache.Now()}
 	o.mu.Lock()
 	r := o.retries[task.ID(o.header.Pid)]
 	var pin *origin.Descriptor
 	if r != nil && r.pin != nil && r.pin.at == at && r.who.Equal(o.thread.Who()) {
 		pin = r.pin.fd.Hold()
+	} else if r != nil && !slices.Contains(r.places, at) {
+		r = nil
 	}
 	o.mu.Unlock()
 	if pin != nil {
@@ -92,7 +97,10 @@ func (o *op) sight(dir origin.FD, at place) (s sighting, pinned *retry, err erro
 		}
 	}
 	s.attr, err = dir.Stat(at.name, origin.Cached)
-	return s, nil, err
+	if r != nil && err != nil {
+		o.removeRetry(task.ID(o.header.Pid), r).unpin() // the open has failed, and no second try comes
+	}
+	return s, r, err
 }
 
 func (o *op) resolve(r *retry, n *node) {

@@ -206,7 +206,7 @@ func (s *supervisor) handOver(r restart) error {
 	for _, m := range r.removed {
 		errs = append(errs, s.uncover(m))
 	}
-	ctx, cancel = context.WithTimeout(context.Background(), startTimeout)
+	ctx, cancel = patience()
 	defer cancel()
 	r.done <- errors.Join(append(errs, s.cover(ctx, r.added))...)
 	return nil

@@ -1,11 +1,13 @@
 package supervisor
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"net"
 	"os"
 	"path/filepath"
+	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -25,7 +27,8 @@ type runDir struct {
 	worker int
 }
 
-func claimRunDir(path string) (*runDir, error) {
+// claimRunDir calls unstick if the last agent is dead, but cannot end.
+func claimRunDir(path string, unstick func()) (*runDir, error) {
 	defer unix.Umask(unix.Umask(0o022))
 	unusable := func(err error) error {
 		return fmt.Errorf("cannot use the run directory %q: %w; choose another with --run-dir", path, err)
@@ -38,7 +41,7 @@ func claimRunDir(path string) (*runDir, error) {
 		return nil, unusable(err)
 	}
 	d := &runDir{path: path, lock: lock, worker: -1}
-	if err := d.acquire(); err != nil {
+	if err := d.acquire(sync.OnceFunc(unstick)); err != nil {
 		return nil, errors.Join(err, lock.Close())
 	}
 	if err := d.listen(); err != nil {
@@ -48,20 +51,26 @@ func claimRunDir(path string) (*runDir, error) {
 	return d, nil
 }
 
-func (d *runDir) acquire() error {
+func (d *runDir) acquire(unstick func()) error {
 	for deadline := time.Now().Add(orphanWait); ; time.Sleep(10 * time.Millisecond) {
 		err := unix.Flock(int(d.lock.Fd()), unix.LOCK_EX|unix.LOCK_NB)
 		if !errors.Is(err, unix.EWOULDBLOCK) {
 			return err
 		}
-		conn, err := net.Dial("unix", control.SupervisorSocket.In(d.path))
-		if err == nil {
-			_ = conn.Close()
+		pid, listens := control.Listener(d.path, control.SupervisorSocket)
+		stuck := listens && isZombie(pid)
+		if stuck {
+			unstick()
 		}
-		if err == nil || time.Now().After(deadline) {
+		if listens && !stuck || time.Now().After(deadline) {
 			return fmt.Errorf("another agent runs in %q; stop it, or give this one its own --run-dir", d.path)
 		}
 	}
+}
+
+func isZombie(pid int) bool {
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid)) // a process that cannot be seen counts as alive
+	return bytes.Contains(status, []byte("\nState:\tZ"))
 }
 
 func (d *runDir) listen() (err error) {

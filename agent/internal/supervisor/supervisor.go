@@ -20,6 +20,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh/agent/internal/control"
+	"github.com/pagemesh/pagemesh/agent/internal/cover"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
 )
 
@@ -114,7 +115,7 @@ func (s *supervisor) start(ctx context.Context) (err error) {
 		return fmt.Errorf("cannot open the agent's own binary: %w; mount /proc", err)
 	}
 	s.revisitor = newRevisitor(s.log)
-	if s.runDir, err = claimRunDir(s.release.plan.RunDir); err != nil {
+	if s.runDir, err = claimRunDir(s.release.plan.RunDir, s.abortLeftovers); err != nil {
 		return err
 	}
 	added, err := s.prepare(ctx, s.release.plan.Mounts)
@@ -126,6 +127,16 @@ func (s *supervisor) start(ctx context.Context) (err error) {
 	}
 	s.log.Info("serving", "worker", s.worker.Pid, "listen", s.release.plan.Listen)
 	return nil
+}
+
+// abortLeftovers frees a supervisor that was killed together with its worker during
+// a purge. It waits for a READ that nobody will answer, and keeps the mount from failing.
+func (s *supervisor) abortLeftovers() {
+	for _, spec := range s.release.plan.Mounts {
+		if err := cover.AbortAt(spec.At); err != nil {
+			s.log.Error("cannot remove a dead agent's mount", "error", err)
+		}
+	}
 }
 
 // revive starts the last good release again. It fails if workers keep dying.

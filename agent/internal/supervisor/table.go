@@ -109,15 +109,17 @@ func (t *table) child(pid int) *process {
 	return p
 }
 
-func (t *table) wake(ctx context.Context, path string) (*worker, error) {
+func (t *table) wake(path string) (*worker, error) {
 	if err := keeper.Wake(t.keeper, path); err != nil {
 		return nil, err
 	}
-	return t.accept(ctx)
+	return t.accept()
 }
 
 // accept returns the next worker. If none comes, it ends the table's processes.
-func (t *table) accept(ctx context.Context) (*worker, error) {
+func (t *table) accept() (*worker, error) {
+	ctx, cancel := patience()
+	defer cancel()
 	stop := context.AfterFunc(ctx, func() { _ = t.lobby.SetReadDeadline(time.Now()) })
 	defer stop()
 	conn, pid, err := link.Accept(t.lobby)

@@ -13,6 +13,10 @@ import (
 // startTimeout bounds a worker's start, which under emulation takes some seconds.
 const startTimeout = time.Minute
 
+func patience() (context.Context, context.CancelFunc) {
+	return context.WithTimeoutCause(context.Background(), startTimeout, fmt.Errorf("the worker has not started within %v", startTimeout))
+}
+
 // worker is the running worker.
 type worker struct {
 	*process
@@ -22,16 +26,16 @@ type worker struct {
 // startWorker follows the end of the last worker, if any. It gives the new one
 // the mounts that there are, and makes the added ones.
 func (s *supervisor) startWorker(r release, insist bool, added []*mount) (err error) {
-	ctx, cancel := context.WithTimeoutCause(context.Background(), startTimeout, fmt.Errorf("the worker has not started within %v", startTimeout))
-	defer cancel()
 	if s.worker != nil {
 		s.worker.link.Close()
 	}
-	if s.worker, err = s.launch(ctx, r.binary); err != nil {
+	if s.worker, err = s.launch(r.binary); err != nil {
 		closeAll(added)
 		return err
 	}
 	s.follow(s.worker)
+	ctx, cancel := patience()
+	defer cancel()
 	if err = s.brief(ctx, r.plan, insist, added); err != nil {
 		s.worker.kill()
 		if errors.Is(err, link.ErrClosed) {
@@ -57,11 +61,11 @@ func (s *supervisor) follow(w *worker) {
 }
 
 // launch wakes the keeper, or else starts a worker that has a new descriptor table.
-func (s *supervisor) launch(ctx context.Context, binary *os.File) (w *worker, err error) {
+func (s *supervisor) launch(binary *os.File) (w *worker, err error) {
 	// Not by name: the file there may be another by now.
 	path := fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), binary.Fd())
 	if s.table != nil {
-		if w, err = s.table.wake(ctx, path); err == nil {
+		if w, err = s.table.wake(path); err == nil {
 			return w, nil
 		}
 		s.log.Error("the keeper is gone too; files that were locked or unlinked are lost to their programs", "error", err)
@@ -71,7 +75,7 @@ func (s *supervisor) launch(ctx context.Context, binary *os.File) (w *worker, er
 	if s.table, err = newTable(s.tables, path); err != nil {
 		return nil, err
 	}
-	return s.table.accept(ctx)
+	return s.table.accept()
 }
 
 func (s *supervisor) brief(ctx context.Context, plan link.Plan, insist bool, added []*mount) error {

@@ -24,52 +24,79 @@ var touchOnly = append([]int{
 	unix.SYS_SETXATTR, unix.SYS_LSETXATTR, unix.SYS_REMOVEXATTR, unix.SYS_LREMOVEXATTR,
 }, oldTouchOnly...)
 
-// Needs returns the rights that a thread, waiting in a lookup, may be about to
-// use on the file. When in doubt it returns both.
-func Needs(id ID) Rights {
+// Call is a line of /proc/ID/syscall: the system call that a thread waits in. It is empty if that is unknown.
+type Call string
+
+// CallOf needs the right to trace the thread.
+func CallOf(id ID) Call {
 	// The thread may not have gone to sleep yet.
-	for pause := 10 * time.Microsecond; pause < time.Second; pause *= 2 {
+	for pause := 10 * time.Microsecond; pause < 10*time.Second; pause *= 2 {
 		var space [256]byte
 		text, err := readFile(id, "syscall", space[:])
 		if err != nil {
 			break
 		}
 		if !strings.HasPrefix(string(text), "running") {
-			return needs(string(text))
+			return Call(text)
 		}
 		time.Sleep(pause)
 	}
-	return allRights
+	return ""
 }
 
-// needs reads a line of /proc/ID/syscall. It looks at registers alone, which
-// the caller cannot change while it waits.
-func needs(line string) Rights {
-	fields := strings.Fields(line)
+// parts returns the call's number and the text of its registers, or -1 if it is unknown.
+func (c Call) parts() (number int, registers []string) {
+	fields := strings.Fields(string(c))
 	// A worker of io_uring has no program counter, and shows the call during which it was made.
 	if len(fields) < 4 || fields[len(fields)-1] == "0x0" {
-		return allRights
+		return -1, nil
 	}
 	number, err := strconv.Atoi(fields[0])
+	if err != nil || number < 0 {
+		return -1, nil
+	}
+	return number, fields[1:]
+}
+
+// openFlags returns the flags of an open. They are in a register, which the caller cannot change while it waits.
+func (c Call) openFlags() (flags uint64, isOpen bool) {
+	var err error
+	switch number, registers := c.parts(); number {
+	case unix.SYS_OPENAT:
+		flags, err = strconv.ParseUint(registers[2], 0, 64)
+	case oldOpen:
+		flags, err = strconv.ParseUint(registers[1], 0, 64)
+	case oldCreat:
+		flags = unix.O_WRONLY | unix.O_CREAT | unix.O_TRUNC
+	default:
+		return 0, false
+	}
+	return flags, err == nil
+}
+
+// Creates reports whether the call is an open with O_CREAT.
+func (c Call) Creates() bool {
+	flags, isOpen := c.openFlags()
+	return isOpen && flags&unix.O_CREAT != 0
+}
+
+// ReadsLink reports whether the call is readlink.
+func (c Call) ReadsLink() bool {
+	number, _ := c.parts()
+	return number == unix.SYS_READLINKAT || number == oldReadlink
+}
+
+// Needs returns the rights that the call, waiting in a lookup, may be about to
+// use on the file. When in doubt it returns both.
+func (c Call) Needs() Rights {
+	number, _ := c.parts()
+	flags, isOpen := c.openFlags()
 	switch {
-	case err != nil:
-		return allRights
 	case slices.Contains(touchOnly, number):
 		return 0
 	case number == unix.SYS_CONNECT, number == unix.SYS_SENDTO, number == unix.SYS_SENDMSG:
 		return unix.W_OK
-	case number == unix.SYS_OPENAT:
-		return openNeeds(fields[3])
-	case number == oldOpen:
-		return openNeeds(fields[2])
-	}
-	return allRights
-}
-
-func openNeeds(register string) Rights {
-	flags, err := strconv.ParseUint(register, 0, 64)
-	switch {
-	case err != nil, flags&unix.O_PATH != 0: // which can be opened again, unseen
+	case !isOpen, flags&unix.O_PATH != 0: // which can be opened again, unseen
 		return allRights
 	case flags&unix.O_DIRECTORY != 0: // which fails on any other file
 		return 0

@@ -9,4 +9,4 @@ var oldTouchOnly = []int{
 	unix.SYS_UTIME, unix.SYS_UTIMES,
 }
 
-const oldOpen = unix.SYS_OPEN
+const oldOpen, oldCreat, oldReadlink = unix.SYS_OPEN, unix.SYS_CREAT, unix.SYS_READLINK

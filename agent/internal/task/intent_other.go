@@ -5,4 +5,4 @@ package task
 // Newer architectures have only the calls that take a directory.
 var oldTouchOnly []int
 
-const oldOpen = -2
+const oldOpen, oldCreat, oldReadlink = -2, -3, -4

@@ -34,11 +34,11 @@ var calls = []struct {
 
 func TestNeeds(t *testing.T) {
 	for _, c := range calls {
-		if got := needs(c.line); got != c.want {
+		if got := Call(c.line).Needs(); got != c.want {
 			t.Errorf("%q needs %d, want %d", c.line, got, c.want)
 		}
 	}
-	if got := Needs(0); got != allRights {
+	if got := CallOf(0).Needs(); got != allRights {
 		t.Errorf("a thread that cannot be seen needs %d", got)
 	}
 }
@@ -47,9 +47,9 @@ func FuzzNeeds(f *testing.F) {
 	for _, c := range calls {
 		f.Add(c.line)
 	}
-	known := append([]int{unix.SYS_OPENAT, oldOpen, unix.SYS_CONNECT, unix.SYS_SENDTO, unix.SYS_SENDMSG}, touchOnly...)
+	known := append([]int{unix.SYS_OPENAT, oldOpen, oldCreat, unix.SYS_CONNECT, unix.SYS_SENDTO, unix.SYS_SENDMSG}, touchOnly...)
 	f.Fuzz(func(t *testing.T, line string) {
-		got := needs(line)
+		got := Call(line).Needs()
 		if got == allRights {
 			return
 		}

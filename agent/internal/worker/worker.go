@@ -72,8 +72,13 @@ type worker struct {
 func Run() error {
 	w := &worker{supervisorPID: os.Getppid(), mounts: map[link.MountID]*served{}, lock: -1}
 	w.log = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: &w.level}))
-	// First of all: until there is a keeper, a kill would lose the last worker's descriptors.
-	err := keeper.Keep(link.KeeperFD, func(err error) {
+	// First the link, so that the supervisor can follow this process; the keeper would hide its end.
+	var err error
+	if w.supervisor, err = link.Dial(link.LobbyFD); err != nil {
+		return err
+	}
+	// Until there is a keeper, a kill would lose the last worker's descriptors.
+	err = keeper.Keep(link.KeeperFD, func(err error) {
 		if err != nil {
 			w.log.Error("the keeper has died; locks will not survive this worker", "error", err, "cure", "pagemesh restart")
 		}
@@ -84,17 +89,18 @@ func Run() error {
 	if w.strays, w.limits, err = prepareProcess(w.log); err != nil {
 		return err
 	}
-	if w.supervisor, err = link.Dial(link.LobbyFD); err != nil {
-		return err
-	}
 	w.member, w.leave = context.WithCancel(context.Background())
 	if err := w.supervisor.Serve(w.obey); err != nil {
 		return err
 	}
 
 	w.orders.Lock()
-	if !w.serving {
+	switch {
+	case w.serving:
+	case len(w.allMounts()) == 0:
 		return nil // the supervisor has reported why
+	default:
+		w.serve() // it has died before it could say so
 	}
 	if w.member.Err() == nil {
 		w.log.Error("the supervisor has died; uncovering the origins, and serving the programs inside until they leave")
@@ -177,14 +183,20 @@ func (w *worker) handOver() error {
 	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
 	defer cancel()
 	mounts := w.allMounts()
-	for _, m := range mounts {
-		if m.conduit.Drain(ctx) == nil {
-			continue
-		}
+	defer func() {
 		for _, m := range mounts {
 			m.conduit.Resume()
 		}
-		return fmt.Errorf("a change in %q has waited %v for the server, and cannot be handed over; try again when it answers", m.Spec.At, drainTimeout)
+	}()
+	for _, m := range mounts {
+		if m.conduit.Drain(ctx) != nil {
+			return fmt.Errorf("a call in %q has waited %v for the server, and cannot be handed over; try again when it answers", m.Spec.At, drainTimeout)
+		}
+	}
+	select {
+	case <-w.supervisor.Closed():
+		return link.ErrClosed // nobody would start the next worker
+	default:
 	}
 	for _, m := range mounts {
 		m.conduit.Freeze()

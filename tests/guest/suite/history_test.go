@@ -79,15 +79,16 @@ func history(s *scene, nodes []*guestlab.Node, generations int) error {
 	}
 	// The first generation leaves nothing to chance. Every node caches the old
 	// bytes, and a client that tells no agent replaces them with as many new ones.
+	// Then a node without pages reads first, while its peers still hold the old ones.
 	first := registers[0]
-	for range 2 {
+	for range 3 {
 		s.settle(first.name())
 		for _, node := range slices.Backward(nodes) {
 			if err := first.read(s.on(node, first.name())); err != nil {
 				return err
 			}
 		}
-		s.must(dropPages(s.on(nodes[0], first.name()), 0, 0))
+		s.must(dropPages(s.on(nodes[len(nodes)-1], first.name()), 0, 0))
 		s.must(first.write(s.outsider(first.name())))
 	}
 

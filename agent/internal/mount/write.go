@@ -1,0 +1,155 @@
+package mount
+
+import (
+	"errors"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/origin"
+)
+
+// maxCopy bounds one copy_file_range, so that its caller can be interrupted between them.
+const maxCopy = 64 << 20
+
+// Write is part of fuse.RawFileSystem. The data is the origin's before the reply.
+func (fs *FS) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
+	h, err := fs.hold(in.Fh)
+	if err != nil {
+		return 0, fs.status(err)
+	}
+	defer h.file.Drop()
+	call, span := fs.Conduit.Call(&in.InHeader), conduit.Span{Node: h.node.id, Offset: int64(in.Offset), Length: int64(len(data))}
+	if in.Flags&unix.O_APPEND != 0 {
+		span.Length = 0
+	}
+	// A page that a mapping has changed would later be written back whole, over this write.
+	if h.bypassesCache() && fs.hasMappers(h.node) {
+		if err := fs.Outside.Purge(call, span); err != nil {
+			return 0, fs.status(err)
+		}
+	}
+	var n int
+	status := fs.as(fs.data, h.who, &in.InHeader, func(o *op) (err error) {
+		n, err = o.write(h, in, data)
+		return err
+	})
+	if status.Ok() && h.bypassesCache() && fs.hasReaders(h.node) {
+		status = fs.status(fs.Outside.Purge(call, span))
+	}
+	return uint32(n), status
+}
+
+func (o *op) write(h *handle, in *fuse.WriteIn, data []byte) (int, error) {
+	var (
+		offset  = int64(in.Offset)
+		mapped  = in.WriteFlags&fuse.WRITE_CACHE != 0
+		appends = !mapped && in.Flags&unix.O_APPEND != 0
+		direct  = !mapped && !appends && (in.Flags&unix.O_DIRECT != 0 || h.sharesPage(offset, len(data)))
+		flags   int
+	)
+	// For writes that pass its cache, the kernel sends no FSYNC.
+	if uncached := h.bypassesCache() || in.Flags&unix.O_DIRECT != 0; uncached && in.Flags&unix.O_SYNC == unix.O_SYNC {
+		flags = unix.RWF_SYNC
+	} else if uncached && in.Flags&unix.O_DSYNC != 0 {
+		flags = unix.RWF_DSYNC
+	}
+	if appends {
+		// The kernel's offset is its own idea of the end, which another client may have moved.
+		flags |= unix.RWF_APPEND
+		o.call.Commit()
+	}
+	file := o.fileForWrites(h)
+	defer file.Drop()
+	n, err := file.WriteAt(data, offset, flags, direct)
+	h.node.dirty.Store(true)
+	if n == 0 {
+		return 0, err
+	}
+	o.grown(h.node, offset+int64(n))
+	if mapped {
+		return n, err // nobody would write the rest
+	}
+	return n, nil
+}
+
+// sharesPage reports whether a write changes part of a page that another node
+// may be writing too. If the open can read, NFS would fetch that page and send
+// all of it back, undoing the other's bytes; so such a write goes past its cache.
+func (h *handle) sharesPage(offset int64, length int) bool {
+	within := func(edge int64) bool { return edge%pagemesh.PageSize != 0 && edge < h.sizeAtOpen }
+	return h.flags&unix.O_ACCMODE == unix.O_RDWR && (within(offset) || within(offset+int64(length)))
+}
+
+// Fsync is part of fuse.RawFileSystem.
+func (fs *FS) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	return fs.onHandle(fs.data, &in.InHeader, in.Fh, func(o *op, h *handle) error {
+		o.node.dirty.Store(false)
+		// fsync reports an error only once, so a second one after a crash would
+		// hide it. A flush does the slow part, and leaves the error in place.
+		var flushed error
+		if h.writes() {
+			if flushed = h.file.Flush(); flushed != nil {
+				o.call.Commit()
+			}
+		}
+		sync := unix.Fsync
+		if in.FsyncFlags&1 != 0 {
+			sync = unix.Fdatasync
+		}
+		return errors.Join(origin.Retry(func() error { return sync(int(h.file.FD)) }), flushed)
+	})
+}
+
+// FsyncDir is part of fuse.RawFileSystem.
+func (fs *FS) FsyncDir(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	return fs.Fsync(cancel, in)
+}
+
+// Fallocate is part of fuse.RawFileSystem.
+func (fs *FS) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
+	return fs.onHandle(fs.data, &in.InHeader, in.Fh, func(o *op, h *handle) error {
+		err := origin.Retry(func() error { return unix.Fallocate(int(h.file.FD), in.Mode, int64(in.Offset), int64(in.Length)) })
+		if err == nil && in.Mode&unix.FALLOC_FL_KEEP_SIZE == 0 {
+			fs.grown(o.node, int64(in.Offset+in.Length))
+		}
+		return err
+	})
+}
+
+// Lseek is part of fuse.RawFileSystem. The kernel sends it for SEEK_DATA and SEEK_HOLE.
+func (fs *FS) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
+	return fs.onHandle(fs.names, &in.InHeader, in.Fh, func(_ *op, h *handle) error {
+		offset, err := unix.Seek(int(h.file.FD), int64(in.Offset), int(in.Whence))
+		out.Offset = uint64(offset)
+		return err
+	})
+}
+
+// CopyFileRange is part of fuse.RawFileSystem. An NFSv4.2 server makes the copy itself.
+func (fs *FS) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {
+	var n int
+	status := fs.onHandle(fs.data, &in.InHeader, in.FhOut, func(_ *op, to *handle) error {
+		from, err := fs.hold(in.FhIn)
+		if err != nil {
+			return err
+		}
+		defer from.file.Drop()
+		source, target := int64(in.OffIn), int64(in.OffOut)
+		err = origin.Retry(func() (err error) {
+			n, err = unix.CopyFileRange(int(from.file.FD), &source, int(to.file.FD), &target, int(min(in.Len, maxCopy)), 0)
+			return err
+		})
+		if errors.Is(err, unix.EINVAL) {
+			return unix.EXDEV // O_DIRECT may be in the way; with this the kernel copies by itself
+		}
+		if n > 0 {
+			to.node.dirty.Store(true)
+			fs.grown(to.node, target)
+		}
+		return err
+	})
+	return uint32(max(n, 0)), status
+}
