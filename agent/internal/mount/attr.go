@@ -187,7 +187,7 @@ func (fs *FS) Access(_ <-chan struct{}, in *fuse.AccessIn) fuse.Status {
 // Readlink is part of fuse.RawFileSystem.
 func (fs *FS) Readlink(_ <-chan struct{}, h *fuse.InHeader) (target []byte, status fuse.Status) {
 	status = fs.asCaller(h, func(o *op) error {
-		return o.reach(o.node, func(fd origin.FD) error {
+		return o.reachLink(func(fd origin.FD) error {
 			a, err := fd.Stat("", origin.Identity)
 			if err == nil {
 				err = o.guardPlantedNode(o.node, &a)

@@ -195,9 +195,8 @@ func (fs *FS) Close() {
 		n.ref, n.opens, n.places, n.detached = 0, nil, nil, true
 	}
 	for _, r := range fs.retries {
-		if r.timer.Stop(); r.pin != nil {
-			drop = append(drop, r.pin.fd)
-		}
+		r.timer.Stop()
+		defer r.unpin()
 	}
 	clear(fs.retries)
 	fs.mu.Unlock()

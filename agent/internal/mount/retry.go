@@ -1,8 +1,11 @@
 package mount
 
 import (
+	"errors"
 	"slices"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/conduit"
@@ -14,6 +17,7 @@ import (
 // After an ESTALE from OPEN the kernel looks the path up again and sends a
 // second OPEN. A second ESTALE would reach the program. So the file that the
 // first one opened is pinned, and answers both, however fast the name changes.
+// If it opened none, or was a READLINK, then what the lookup finds is held instead.
 
 // retryLasts bounds the wait for a second OPEN, which a killed thread never sends.
 const retryLasts = 5 * time.Second
@@ -24,8 +28,9 @@ type retry struct {
 	timer *time.Timer
 	// node is that of the first try, and then the one that the lookup has given.
 	node   conduit.Node
-	places []place // of the first try's node
-	pin    *opened // nil if the name led nowhere
+	places []place            // of the first try's node
+	pin    *opened            // nil if the name led nowhere
+	held   *origin.Descriptor // an O_PATH one, or nil
 	flags  int
 	who    *origin.Cred
 	// inherited says that an earlier worker saw the first try, and perhaps the lookup.
@@ -73,6 +78,9 @@ func (r *retry) unpin() {
 	if r != nil && r.pin != nil {
 		r.pin.fd.Drop()
 	}
+	if r != nil && r.held != nil {
+		r.held.Drop()
+	}
 }
 
 func (o *op) dropRetry() { o.removeRetry(task.ID(o.header.Pid), nil).unpin() }
@@ -96,11 +104,49 @@ func (o *op) sight(dir origin.FD, at place) (s sighting, between *retry, err err
 			return s, r, nil
 		}
 	}
-	s.attr, err = dir.Stat(at.name, origin.Cached)
-	if r != nil && err != nil {
-		o.removeRetry(task.ID(o.header.Pid), r).unpin() // the open has failed, and no second try comes
+	if r == nil {
+		s.attr, err = dir.Stat(at.name, origin.Cached)
+	} else if s.attr, err = o.holdFor(r, dir, at.name); err != nil {
+		o.removeRetry(task.ID(o.header.Pid), r).unpin() // the call has failed, and no second try comes
 	}
 	return s, r, err
+}
+
+func (o *op) holdFor(r *retry, dir origin.FD, name string) (origin.Attr, error) {
+	fd, err := dir.Open(name, unix.O_PATH, 0)
+	if err != nil {
+		return origin.Attr{}, err
+	}
+	a, err := fd.Stat("", origin.Cached)
+	held := origin.NewDescriptor(fd)
+	o.mu.Lock()
+	if o.retries[task.ID(o.header.Pid)] == r {
+		r.held, held = held, r.held
+	}
+	o.mu.Unlock()
+	if held != nil {
+		held.Drop()
+	}
+	return a, err
+}
+
+// reachLink is reach for the op's node, which is a symlink that the kernel may be following for an open.
+func (o *op) reachLink(do func(origin.FD) error) error {
+	thread := task.ID(o.header.Pid)
+	o.mu.Lock()
+	r := o.retries[thread]
+	// Any other symlink is on the way to the name that the retry is for.
+	second := r != nil && r.node == o.node.id && r.held != nil
+	o.mu.Unlock()
+	if second && o.removeRetry(thread, r) != nil {
+		defer r.unpin()
+		return do(r.held.FD)
+	}
+	err := o.reach(o.node, do)
+	if errors.Is(err, errRetry) || errors.Is(err, unix.ESTALE) {
+		return o.askRetry(o.node, nil, 0)
+	}
+	return err
 }
 
 func (o *op) resolve(r *retry, n *node) {
@@ -116,6 +162,14 @@ func (o *op) takeRetry(n *node, flags int) (found *opened, second bool) {
 		return nil, false
 	}
 	second = r.node == n.id || r.inherited
+	if second && r.held != nil {
+		defer r.unpin()
+		since := cache.Now()
+		if fd, err := r.held.Reopen(flags & passedFlags); err == nil {
+			found, _ = describe(fd, place{}, since, o.thread.Who(), origin.FromServer) // without it, the name is tried
+		}
+		return found, true
+	}
 	if !second || r.pin == nil || r.flags != flags || !r.who.Equal(o.thread.Who()) || !n.is(&r.pin.attr) {
 		r.unpin()
 		return nil, second
