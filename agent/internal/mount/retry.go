@@ -28,7 +28,7 @@ type retry struct {
 	timer *time.Timer
 	// node is that of the first try, and then the one that the lookup has given.
 	node   conduit.Node
-	places []place            // of the first try's node
+	places []place            // of the first try's node; if it has lost them, any name may be the one
 	pin    *opened            // nil if the name led nowhere
 	held   *origin.Descriptor // an O_PATH one, or nil
 	flags  int
@@ -94,7 +94,7 @@ func (o *op) sight(dir origin.FD, at place) (s sighting, between *retry, err err
 	var pin *origin.Descriptor
 	if r != nil && r.pin != nil && r.pin.at == at && r.who.Equal(o.thread.Who()) {
 		pin = r.pin.fd.Hold()
-	} else if r != nil && !slices.Contains(r.places, at) {
+	} else if r != nil && len(r.places) > 0 && !slices.Contains(r.places, at) {
 		r = nil
 	}
 	o.mu.Unlock()

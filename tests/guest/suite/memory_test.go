@@ -22,7 +22,7 @@ func stampPages(chunk []byte, offset int64) []byte {
 }
 
 func TestFileLargerThanMemory(t *testing.T) {
-	heavy(t, oldV42, newV3)
+	heavy(t, oldV42)
 	var machine unix.Sysinfo_t
 	if err := unix.Sysinfo(&machine); err != nil {
 		t.Fatal(err)
