@@ -46,18 +46,15 @@ func TestGuest(t *testing.T) {
 			t.Fatalf("PAGEMESH_GUEST_KERNEL: the lab has no kernel %s", series)
 		}
 	}
-	// The guests run side by side. CPUs that share a core would spin on each other's locks.
-	cpus := min(max(runtime.NumCPU()/len(kernels), 1), 2)
 	for _, kernel := range kernels {
 		t.Run(kernel.Series, func(t *testing.T) {
-			t.Parallel()
 			passed := 0
-			guest := guestvm.Guest{Cache: cache, Kernel: kernel, CPUs: cpus, Stage: stage, Work: t.TempDir(), Print: func(line string) {
+			guest := guestvm.Guest{Cache: cache, Kernel: kernel, Stage: stage, Work: t.TempDir(), Print: func(line string) {
 				if strings.HasPrefix(line, "--- PASS") {
 					passed++
 				}
 				// The prefix keeps tools from taking the guest's lines for this process's own.
-				_, _ = fmt.Fprintln(t.Output(), kernel.Series, "|", line)
+				_, _ = fmt.Fprintln(t.Output(), "|", line)
 			}}
 			check(t, guest.Run(t.Context()))
 			if passed == 0 {

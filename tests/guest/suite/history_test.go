@@ -124,6 +124,7 @@ func history(s *scene, nodes []*guestlab.Node, generations int) error {
 }
 
 func TestCloseToOpenHistory(t *testing.T) {
+	heavy(t, oldV3, newV42)
 	play(t, covered, func(s *scene) {
 		fromPeers := func() (total int64) {
 			for _, node := range s.cluster {

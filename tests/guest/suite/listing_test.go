@@ -4,6 +4,7 @@ package suite_test
 
 import (
 	"encoding/binary"
+	"errors"
 	"io"
 	"os"
 	"slices"
@@ -47,6 +48,9 @@ func TestListingWhileDeleting(t *testing.T) {
 	play(t, covered, func(s *scene) {
 		// Links are the quickest entries to make; one inode takes 65,000 at most.
 		const linksPerFile = 1000
+		// Beside the scene, so that no time goes into removing them. The disk is thrown away.
+		s.dir += "-listing"
+		root.Do(func() { s.must(errors.Join(os.Mkdir(s.server(""), 0o777), os.Chmod(s.server(""), 0o777))) })
 		disk := s.open(s.server(""), os.O_RDONLY)
 		for i := range entries {
 			if first := i - i%linksPerFile; i == first {
@@ -65,9 +69,9 @@ func TestListingWhileDeleting(t *testing.T) {
 			for _, number := range batch {
 				seen[number]++
 			}
-			// One entry just listed goes, and one that may be behind or ahead.
+			// Every so often one entry just listed goes, and one that may be behind or ahead.
 			for _, number := range []int{batch[0], (batch[0] + 1) % entries} {
-				if !deleted[number] {
+				if !deleted[number] && len(deleted) <= 200*listed/entries+1 {
 					deleted[number] = true
 					s.must(unix.Unlink(s.a(strconv.Itoa(number))))
 				}

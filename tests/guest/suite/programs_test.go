@@ -18,6 +18,7 @@ import (
 )
 
 func TestReadCloseDeleteRemoveDirectory(t *testing.T) {
+	heavy(t, oldV42, newV3)
 	compare(t, func(s *scene) {
 		round := func(dir string) error {
 			file := dir + "/file"
@@ -105,6 +106,7 @@ func TestUserIsOverQuota(t *testing.T) {
 }
 
 func TestAppendsOfTwoWriters(t *testing.T) {
+	heavy(t, oldV3, newV42)
 	const lines = 50
 	line := func(writer, i int) []byte { return fmt.Appendf(nil, "writer %d, line %d\n", writer, i) }
 	expectAll := func(s *scene, name string) {
@@ -180,6 +182,7 @@ func TestOrdinaryPrograms(t *testing.T) {
 
 // Go's own wrappers repeat a call that fails with EINTR, so this test makes the calls itself.
 func TestSignalsDoNotInterruptCalls(t *testing.T) {
+	heavy(t, oldV42, newV3)
 	compare(t, func(s *scene) {
 		var stop atomic.Bool
 		thread := unix.Gettid()

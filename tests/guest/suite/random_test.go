@@ -133,6 +133,7 @@ func callOnFile(file int, kind string, data []byte, offset int64) string {
 }
 
 func TestRandomCallsAgreeWithNFS(t *testing.T) {
+	heavy(t, oldV3, newV42)
 	const walks, calls = 4, 200
 	users := []guestlab.User{alice, alice, alice, bob, bob, carol, root}
 	defer unix.Umask(unix.Umask(0))

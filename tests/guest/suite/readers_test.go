@@ -100,6 +100,7 @@ func (s *scene) noLaterThanNFS(name string, lag time.Duration, shows func(path s
 }
 
 func TestTailFollowsALog(t *testing.T) {
+	heavy(t, oldV42, newV3)
 	compare(t, func(s *scene) {
 		log := []byte("the first line\n")
 		s.cached("log", log)
@@ -230,6 +231,7 @@ func TestTwoFileSystemsWithTheSameInodeNumbers(t *testing.T) {
 }
 
 func TestRewriteUnderACrowd(t *testing.T) {
+	heavy(t, oldV42, newV3)
 	compare(t, func(s *scene) {
 		const size, rewrites = 4 * block, 4
 		s.cached("file", noise(0, size))

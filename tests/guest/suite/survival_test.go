@@ -109,6 +109,7 @@ func killWorker(s *scene) {
 }
 
 func TestJobSurvivesAKilledWorker(t *testing.T) {
+	heavy(t, oldV42, newV3)
 	needAgents(t)
 	play(t, ownCluster(t, nfs()), func(s *scene) {
 		s.cover(guestlab.Product, "--discards=false")
@@ -129,6 +130,7 @@ func TestJobSurvivesAKilledWorker(t *testing.T) {
 }
 
 func TestRestartFailsNoCall(t *testing.T) {
+	heavy(t, oldV3, newV42)
 	needAgents(t)
 	play(t, ownCluster(t, nfs()), func(s *scene) {
 		s.cover(guestlab.Product)

@@ -9,7 +9,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"strconv"
 	"strings"
 	"syscall"
 	"time"
@@ -23,7 +22,6 @@ const silenceLimit = 6 * time.Minute
 type Guest struct {
 	Cache  Cache
 	Kernel Kernel
-	CPUs   int
 	// Stage is copied to /lab in the guest, a tmpfs. It holds boot/init.sh,
 	// the first process, and the job.sh that the guest runs.
 	Stage string
@@ -99,7 +97,7 @@ func (g Guest) command(ctx context.Context) (*exec.Cmd, error) {
 	const share = "local,security_model=none,readonly=on,multidevs=remap"
 	qemu := exec.CommandContext(ctx, "qemu-system-x86_64", append(disks,
 		// Not KVM: within some virtual machines it opens, and then never boots a guest.
-		"-accel", "tcg,thread=multi", "-cpu", "max", "-smp", strconv.Itoa(g.CPUs), "-m", "768M",
+		"-accel", "tcg,thread=multi", "-cpu", "max", "-smp", "2", "-m", "768M",
 		"-nodefaults", "-display", "none", "-nic", "none", "-no-reboot",
 		"-serial", "file:console", "-serial", "stdio",
 		"-virtfs", share+",mount_tag=host,path=/",
