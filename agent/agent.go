@@ -11,11 +11,9 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"time"
 
 	"github.com/fxamacker/cbor/v2"
 
-	"github.com/pagemesh/pagemesh/agent/internal/control"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
 	"github.com/pagemesh/pagemesh/agent/internal/supervisor"
 	"github.com/pagemesh/pagemesh/agent/internal/worker"
@@ -29,6 +27,8 @@ func RunChild() {
 		err = worker.Run()
 	case link.Revisitor:
 		err = supervisor.RunRevisitor()
+	case link.Job:
+		err = supervisor.RunJob()
 	default:
 		return
 	}
@@ -51,35 +51,13 @@ func Run(ctx context.Context, c Config) error {
 	}
 	plan, err := c.plan(ctx, binary)
 	if err != nil {
-		return &ConfigError{err}
+		if _, ok := errors.AsType[*ConfigError](err); !ok {
+			err = &ConfigError{Err: err}
+		}
+		return err
 	}
 	if role() == link.Checker {
 		return cbor.NewEncoder(os.Stdout).Encode(plan)
 	}
 	return supervisor.Run(ctx, plan, binary)
-}
-
-// Status is the state of a running agent. It encodes as pagemesh status --json prints it.
-type Status = control.Status
-
-// ReadStatus asks the agent of a run directory. While its worker is being replaced, it waits.
-func ReadStatus(ctx context.Context, runDir string) (*Status, error) {
-	for tries := 1; ; tries++ {
-		reply, err := control.Ask(ctx, runDir, control.WorkerSocket, control.Request{Command: control.ShowStatus})
-		switch {
-		case errors.Is(err, control.ErrDropped) && tries < 5:
-			time.Sleep(20 * time.Millisecond)
-		case err == nil && reply.Status == nil:
-			return nil, errors.New("the agent has sent no status")
-		default:
-			return reply.Status, err
-		}
-	}
-}
-
-// Restart has the agent of a run directory hand over to the binary and config
-// that are on disk. It returns when the new worker serves.
-func Restart(ctx context.Context, runDir string) error {
-	_, err := control.Ask(ctx, runDir, control.SupervisorSocket, control.Request{Command: control.Restart})
-	return err
 }

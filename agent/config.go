@@ -5,10 +5,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"net"
 	"net/netip"
 	"os"
+	"slices"
+	"strconv"
 	"strings"
 	"time"
 	"unicode"
@@ -20,6 +21,8 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/control"
 	"github.com/pagemesh/pagemesh/agent/internal/keyfile"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
+	"github.com/pagemesh/pagemesh/agent/internal/metrics"
+	"github.com/pagemesh/pagemesh/agent/internal/tune"
 	"github.com/pagemesh/pagemesh/membership"
 )
 
@@ -29,9 +32,8 @@ const (
 	// DefaultSettle is well above the tick of any server's timestamps.
 	DefaultSettle = 2 * time.Second
 
-	maxName   = 128
-	maxSeeds  = 100_000
-	maxMounts = 256
+	maxName  = 128
+	maxSeeds = 100_000
 )
 
 // Config describes an agent. KeyFile and Mounts are required.
@@ -54,8 +56,13 @@ type Config struct {
 	NoCoordinator bool
 	// Settle is how long a file must be unchanged before it is shared; DefaultSettle if 0.
 	// A longer one tolerates slower writes and larger clock errors, and shares new files later.
-	Settle   time.Duration
-	LogLevel slog.Level
+	Settle time.Duration
+	// Choices are the settings that Client.Tune can change later. See Settings.
+	Choices Choices
+	// LogJSON makes each line of the log a JSON object.
+	LogJSON bool
+	// Metrics is the ADDR:PORT or :PORT at which Prometheus may ask. They are off if it is empty.
+	Metrics string
 	// Source is the file that this config was read from, if any. Like the agent's
 	// other files, it may not lie under a covered path.
 	Source string
@@ -70,8 +77,32 @@ type Mount struct {
 	Export pagemesh.Export
 }
 
+// The settings that can change while the agent runs, and the description of a metric.
+type (
+	SettingName = tune.Name
+	Setting     = tune.Setting
+	Choices     = tune.Choices
+	Metric      = metrics.Metric
+)
+
+// Settings lists them, with their defaults.
+func Settings() []Setting {
+	defaults, _ := tune.Resolve() // which are valid
+	return defaults.Describe()
+}
+
+// Metrics lists the agent's own.
+func Metrics() []Metric { return slices.Clone(metrics.All) }
+
+// ParseDuration reads a time as the settings do: 5m, 5 min or 5 minutes.
+func ParseDuration(text string) (time.Duration, error) { return tune.ParseDuration(text) }
+
 // ConfigError is the error of a Run whose config is at fault.
-type ConfigError struct{ Err error }
+type ConfigError struct {
+	// Key is the flag whose value is bad, if it is one flag's.
+	Key string
+	Err error
+}
 
 func (e *ConfigError) Error() string { return e.Err.Error() }
 func (e *ConfigError) Unwrap() error { return e.Err }
@@ -81,47 +112,67 @@ func GenerateKey(path string) error { return keyfile.Create(path) }
 
 // plan checks the config, and does all that may take time, so that a new worker need not.
 func (c Config) plan(ctx context.Context, binary string) (p link.Plan, err error) {
-	s := link.Settings{Coordinator: !c.NoCoordinator, Discards: !c.NoDiscards, Settle: cmp.Or(c.Settle, DefaultSettle)}
+	s := link.Settings{Coordinator: !c.NoCoordinator, Discards: !c.NoDiscards, Settle: cmp.Or(c.Settle, DefaultSettle), Choices: c.Choices}
 	switch {
 	case c.KeyFile == "":
 		return p, errors.New("no --key-file is given; make one with pagemesh keygen FILE, and copy it to every node")
 	case len(c.Mounts) == 0:
 		return p, errors.New("there is nothing to cover; name an NFS mount with --mount DIR")
-	case len(c.Mounts) > maxMounts:
-		return p, fmt.Errorf("there are %d mounts; the limit is %d", len(c.Mounts), maxMounts)
 	case c.Settle < 0:
 		return p, fmt.Errorf("--settle is %v; it must be above 0", c.Settle)
 	}
-	p.LogLevel = c.LogLevel
+	values, err := tune.Resolve(c.Choices)
+	if err != nil {
+		return p, err
+	}
+	p.LogLevel, p.LogJSON = values.LogLevel, c.LogJSON
+	if s.Metrics, err = metricsAddress(c.Metrics); err != nil {
+		return p, &ConfigError{"metrics", err}
+	}
 	if p.RunDir, err = realPath(cmp.Or(c.RunDir, DefaultRunDir)); err != nil {
 		return p, err
 	} else if len(p.RunDir) > control.MaxRunDir {
 		return p, fmt.Errorf("the run directory %q has more than %d bytes, the limit for a socket; choose a shorter --run-dir", p.RunDir, control.MaxRunDir)
 	}
 	if p.Mounts, err = specs(c.Mounts); err != nil {
-		return p, err
+		return p, &ConfigError{"mount", err}
 	}
-	own := []ownFile{{"binary", binary}, {"key file", c.KeyFile}, {"config", c.Source}, {"run directory", p.RunDir}}
-	if err := checkUncovered(own, p.Mounts); err != nil {
+	if p.Own, err = c.ownFiles(binary, p.Mounts); err != nil {
 		return p, err
 	}
 	if s.Keys, err = keyfile.Read(c.KeyFile); err != nil {
-		return p, err
+		return p, &ConfigError{"key-file", err}
 	}
 	if s.Name, err = nodeName(c.Name); err != nil {
-		return p, err
+		return p, &ConfigError{"name", err}
 	}
-	if p.Listen, err = listenAddress(ctx, c.Listen); err != nil {
-		return p, err
-	}
-	if s.Seeds, err = seeds(c.Join); err != nil {
-		return p, err
-	}
-	if p.Listen, s.Advertise, err = advertise(ctx, p.Listen, s.Seeds); err != nil {
+	if p.Listen, s.Advertise, s.Seeds, err = c.addresses(ctx); err != nil {
 		return p, err
 	}
 	p.Settings, err = cbor.Marshal(s)
 	return p, err
+}
+
+func (c Config) addresses(ctx context.Context) (listen netip.AddrPort, own netip.Addr, others []membership.Seed, err error) {
+	if listen, err = listenAddress(ctx, c.Listen); err != nil {
+		return listen, own, nil, &ConfigError{"listen", err}
+	}
+	if others, err = seeds(c.Join); err != nil {
+		return listen, own, nil, &ConfigError{"join", err}
+	}
+	listen, own, err = advertise(ctx, listen, others)
+	return listen, own, others, err
+}
+
+func metricsAddress(text string) (string, error) {
+	if text = strings.TrimSpace(text); text == "" {
+		return "", nil
+	}
+	_, port, err := net.SplitHostPort(text)
+	if number, bad := strconv.ParseUint(port, 10, 16); err != nil || bad != nil || number == 0 {
+		return "", fmt.Errorf("--metrics is %q; give ADDR:PORT, or :PORT for all addresses", text)
+	}
+	return text, nil
 }
 
 func nodeName(name pagemesh.NodeName) (pagemesh.NodeName, error) {

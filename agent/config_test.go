@@ -51,7 +51,7 @@ func TestPlanRefuses(t *testing.T) {
 		"no --key-file":              func(c *Config) { c.KeyFile = "" },
 		"cannot read the key file":   func(c *Config) { c.KeyFile = "absent" },
 		"nothing to cover":           func(c *Config) { c.Mounts = nil },
-		"257 mounts":                 func(c *Config) { c.Mounts = make([]Mount, maxMounts+1) },
+		"257 mounts":                 func(c *Config) { c.Mounts = slices.Repeat(c.Mounts, cover.MaxMounts+1) },
 		"--settle":                   func(c *Config) { c.Settle = -1 },
 		"shorter --run-dir":          func(c *Config) { c.RunDir = strings.Repeat("/x", 50) },
 		`key file "in/key" lies`:     func(c *Config) { c.KeyFile = "in/key" },

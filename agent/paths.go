@@ -88,44 +88,24 @@ func specs(mounts []Mount) ([]cover.Spec, error) {
 		if err := cmp.Or(err1, err2); err != nil {
 			return nil, err
 		}
-		spec := cover.Spec{Origin: origin, At: at, Export: m.Export}
-		if at != origin && (cover.Within(at, origin) || cover.Within(origin, at)) {
-			return nil, fmt.Errorf("the origin %q and its at=%q lie one within the other; cover it in place, or mount it elsewhere", origin, at)
-		}
-		for _, other := range all {
-			if nested(spec, other) || nested(other, spec) {
-				return nil, fmt.Errorf("the mounts of %q and %q lie one within the other; cover only the outer one, which serves the mounts below it too", other.Origin, origin)
-			}
-		}
-		all = append(all, spec)
+		all = append(all, cover.Spec{Origin: origin, At: at, Export: m.Export})
 	}
-	return all, nil
+	return all, cover.Check(all, nil)
 }
 
-// nested reports whether one mount would be reached through the other. The worker would then wait for itself.
-func nested(inner, outer cover.Spec) bool {
-	return cover.Within(inner.At, outer.At) || cover.Within(inner.At, outer.Origin) || cover.Within(inner.Origin, outer.At)
-}
-
-// ownFile is a file that the agent needs in order to restart its worker.
-type ownFile struct{ what, path string }
-
-func checkUncovered(own []ownFile, mounts []cover.Spec) error {
-	for _, f := range own {
-		if f.path == "" {
+// ownFiles returns the files that the agent needs, unless a mount would cover one.
+func (c Config) ownFiles(binary string, mounts []cover.Spec) (own []cover.Own, err error) {
+	for _, f := range []cover.Own{
+		{What: "binary", Path: binary}, {What: "key file", Path: c.KeyFile},
+		{What: "config", Path: c.Source}, {What: "run directory", Path: cmp.Or(c.RunDir, DefaultRunDir)},
+	} {
+		if f.Path == "" {
 			continue
 		}
-		way, err := wayTo(f.path)
-		if err != nil {
-			return err
+		if f.Way, err = wayTo(f.Path); err != nil {
+			return nil, err
 		}
-		for _, m := range mounts {
-			for _, step := range way {
-				if cover.Within(step, m.At) {
-					return fmt.Errorf("the %s %q lies under %q, which the agent would cover; move it to a local disk", f.what, f.path, m.At)
-				}
-			}
-		}
+		own = append(own, f)
 	}
-	return nil
+	return own, cover.Check(mounts, own)
 }

@@ -90,7 +90,7 @@ func TestOwnFilesStayUncovered(t *testing.T) {
 		"": "", "local/key": "", "nfs2/key": "",
 		"nfs": "lies under", "nfs/key": "lies under", "absolute/key": "lies under", "nfs/out/key": "lies under",
 	} {
-		if err := checkUncovered([]ownFile{{"key file", path}}, mounts); !says(err, want) {
+		if _, err := (Config{KeyFile: path}).ownFiles("", mounts); !says(err, want) {
 			t.Errorf("%q: %v, want %q", path, err, want)
 		}
 	}

@@ -35,7 +35,9 @@ type Handler interface {
 	Report(holder pagemesh.Node, holdings []coordinator.Holding)
 	// Serve calls send once, with the bytes of the extent and their sums, or
 	// returns a Refusal. It may wait: the asker gets keep-alives meanwhile.
-	Serve(ctx context.Context, f Forward, send func([]byte, []pagemesh.Sum) error) error
+	Serve(ctx context.Context, asker pagemesh.Node, f Forward, send func([]byte, []pagemesh.Sum) error) error
+	// Errand answers a message of Endpoint.Errand. It may wait too.
+	Errand(ctx context.Context, message []byte) []byte
 }
 
 // Config describes this node's end of the transport.
@@ -102,8 +104,7 @@ func Listen(c Config) (*Endpoint, error) {
 		return nil, err
 	}
 	if err := growBuffers(socket); err != nil {
-		c.Log.Warn("UDP buffers are small, so transfers between nodes will be slow", "error", err,
-			"cure", fmt.Sprintf("sysctl -w net.core.rmem_max=%d net.core.wmem_max=%[1]d", socketBuffer))
+		c.Log.Warn("UDP buffers are small, so transfers between nodes will be slow", "error", err, "cure", BufferCure)
 	}
 	// The same key after a restart lets peers learn at once that their connections are gone.
 	reset := quic.StatelessResetKey(c.Keys[0].Derive("stateless reset " + string(c.Self.Name)))
@@ -136,6 +137,19 @@ func (e *Endpoint) admit(ctx context.Context, _ *quic.ClientInfo) (context.Conte
 
 // SetTimeouts applies to the calls that start after it.
 func (e *Endpoint) SetTimeouts(t Timeouts) { e.timeouts.Store(&t) }
+
+// CheckBuffers reports whether this process can have the socket buffers that an endpoint wants.
+func CheckBuffers() error {
+	socket, err := net.ListenUDP("udp", nil)
+	if err != nil {
+		return err
+	}
+	defer socket.Close()
+	return growBuffers(socket)
+}
+
+// BufferCure is the command that allows an endpoint its socket buffers.
+var BufferCure = fmt.Sprintf("sysctl -w net.core.rmem_max=%d net.core.wmem_max=%[1]d", socketBuffer)
 
 // growBuffers uses root's right to pass the system's limit, and checks the result.
 func growBuffers(socket *net.UDPConn) error {

@@ -50,13 +50,18 @@ func (s *stub) Report(_ pagemesh.Node, holdings []coordinator.Holding) {
 	s.reported.Store(&holdings)
 }
 
-func (s *stub) Serve(ctx context.Context, f Forward, send sendFunc) error {
+func (s *stub) Serve(ctx context.Context, _ pagemesh.Node, f Forward, send sendFunc) error {
 	s.calls.Add(1)
 	if s.serve != nil {
 		return s.serve(ctx, send)
 	}
 	data := content[:f.Extent.Length(f.Version.Size)]
 	return send(data, pagemesh.Sums(data))
+}
+
+func (s *stub) Errand(_ context.Context, message []byte) []byte {
+	s.calls.Add(1)
+	return message
 }
 
 func listen(t *testing.T, addr netip.AddrPort, keys ...pagemesh.Key) *Endpoint {

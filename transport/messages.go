@@ -84,7 +84,7 @@ var (
 	ErrCorrupt = errors.New("the node sent corrupt data")
 )
 
-// request holds one of Question, Forward and Report, or is a Ping.
+// request has one of the fields that follow From.
 type request struct {
 	Protocol uint                  `cbor:"1,keyasint"`
 	From     pagemesh.Node         `cbor:"2,keyasint"`
@@ -92,12 +92,15 @@ type request struct {
 	Question *coordinator.Question `cbor:"4,keyasint,omitempty"`
 	Forward  *Forward              `cbor:"5,keyasint,omitempty"`
 	Report   []coordinator.Holding `cbor:"6,keyasint,omitempty"`
+	Errand   []byte                `cbor:"7,keyasint,omitempty"`
+	Ballast  bool                  `cbor:"8,keyasint,omitempty"`
 }
 
 type reply struct {
 	Refusal Refusal             `cbor:"1,keyasint,omitempty"`
 	Answer  *coordinator.Answer `cbor:"2,keyasint,omitempty"`
 	Data    *dataHeader         `cbor:"3,keyasint,omitempty"`
+	Result  []byte              `cbor:"4,keyasint,omitempty"`
 }
 
 // dataHeader names the data that follows it, so that the asker need take nothing on trust.

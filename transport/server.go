@@ -62,12 +62,17 @@ func (e *Endpoint) serveCall(stream *quic.Stream, h Handler) error {
 		return err
 	}
 
+	ctx, cancel := context.WithDeadline(stream.Context(), deadline)
+	defer cancel()
 	var r reply
 	switch {
 	case req.Forward != nil:
-		ctx, cancel := context.WithDeadline(stream.Context(), deadline)
-		defer cancel()
-		return serveForward(ctx, stream, *req.Forward, h)
+		return serveForward(ctx, stream, req.From, *req.Forward, h)
+	case req.Errand != nil:
+		return serveErrand(ctx, stream, req.Errand, h)
+	case req.Ballast:
+		stream.SetPriority(bulk, false)
+		return respond(stream, &r, ballast[:])
 	case req.Question != nil:
 		answer := h.Ask(req.From, *req.Question)
 		r.Answer = &answer
@@ -79,10 +84,10 @@ func (e *Endpoint) serveCall(stream *quic.Stream, h Handler) error {
 	return respond(stream, &r, nil)
 }
 
-func serveForward(ctx context.Context, stream *quic.Stream, f Forward, h Handler) error {
+func serveForward(ctx context.Context, stream *quic.Stream, asker pagemesh.Node, f Forward, h Handler) error {
 	stopKeepAlives := keepAlives(stream)
 	defer stopKeepAlives()
-	err := h.Serve(ctx, f, func(data []byte, sums []pagemesh.Sum) error {
+	err := h.Serve(ctx, asker, f, func(data []byte, sums []pagemesh.Sum) error {
 		stopKeepAlives()
 		stream.SetPriority(bulk, false)
 		return respond(stream, &reply{Data: &dataHeader{f.File, f.Version, f.Extent, sums}}, data)

@@ -2,6 +2,7 @@
 package textfile
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -29,15 +30,20 @@ func Read(path string, limit int64) (string, fs.FileMode, error) {
 	if !info.Mode().IsRegular() {
 		return "", 0, errors.New("it is not a regular file")
 	}
-	raw, err := io.ReadAll(io.LimitReader(file, limit+1))
+	text, err := ReadAll(file, limit)
+	return text, info.Mode(), err
+}
+
+// ReadAll is Read for what is open already, and may be a pipe.
+func ReadAll(r io.Reader, limit int64) (string, error) {
+	raw, err := io.ReadAll(io.LimitReader(r, limit+1))
 	if err != nil {
-		return "", 0, errors.Unwrap(err)
+		return "", cmp.Or(errors.Unwrap(err), err)
 	}
 	if int64(len(raw)) > limit {
-		return "", 0, fmt.Errorf("it is larger than the limit of %d bytes", limit)
+		return "", fmt.Errorf("it is larger than the limit of %d bytes", limit)
 	}
-	text, err := decode(raw)
-	return text, info.Mode(), err
+	return decode(raw)
 }
 
 var lineEnds = strings.NewReplacer("\r\n", "\n", "\r", "\n")

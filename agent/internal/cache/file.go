@@ -56,6 +56,16 @@ type File struct {
 	confirming chan struct{} // closed when the running confirmation ends
 }
 
+// Inode returns what the file was added with.
+func (f *File) Inode() Inode { return f.inode }
+
+// Version returns the last one seen.
+func (f *File) Version() pagemesh.Version {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.version
+}
+
 // View is one open's relation to the cache.
 type View struct {
 	// Keep says whether the open may keep the pages that the kernel has.

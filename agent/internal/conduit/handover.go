@@ -146,6 +146,9 @@ func (c *Conduit) waiting(s *slot) bool {
 	}
 }
 
+// Resumed reports whether an earlier worker has accepted the connection.
+func (c *Conduit) Resumed() bool { return len(c.journal.savedInit()) > 0 }
+
 // InDoubt returns the calls that have failed because a worker died in them, since the mount was made.
 func (c *Conduit) InDoubt() uint64 { return c.inDoubt.Load() }
 

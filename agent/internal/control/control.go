@@ -21,7 +21,7 @@ import (
 type Socket string
 
 const (
-	// WorkerSocket is open to all users. Nothing that it tells names a file.
+	// WorkerSocket is open to all users. It names files to root alone.
 	WorkerSocket Socket = "control.sock"
 	// SupervisorSocket is root's.
 	SupervisorSocket Socket = "supervisor.sock"
@@ -35,33 +35,13 @@ const MaxRunDir = len(unix.RawSockaddrUnix{}.Path) - len(SupervisorSocket) - 2
 
 const (
 	// MaxRequest and MaxReply are the size limits. Reading stops at them.
-	MaxRequest = 64 << 10
+	MaxRequest = 4 << 20
 	MaxReply   = 64 << 20
 	// maxGuests bounds the connections of users other than root.
 	maxGuests = 32
 	// ioTimeout is how long a client may take to send its request, and to take its reply.
 	ioTimeout = 5 * time.Second
 )
-
-// Command is what a request asks for.
-type Command string
-
-// The commands.
-const (
-	ShowStatus Command = "status"
-	Restart    Command = "restart"
-)
-
-// Request is what a command sends.
-type Request struct {
-	Command Command `json:"command"`
-}
-
-// Reply is what the agent answers.
-type Reply struct {
-	Error  string  `json:"error,omitempty"`
-	Status *Status `json:"status,omitempty"`
-}
 
 // Handler answers a request of the given user.
 type Handler func(r Request, uid uint32) (Reply, error)
@@ -146,6 +126,9 @@ func Listener(runDir string, s Socket) (pid int, listens bool) {
 	return int(peer.Pid), true
 }
 
+// ErrNoAgent is the error of a request to a run directory in which no agent runs.
+var ErrNoAgent = errors.New("no agent runs")
+
 // ErrDropped is the error of a request that the agent took and did not answer.
 var ErrDropped = errors.New("the agent closed the connection")
 
@@ -154,9 +137,9 @@ func Ask(ctx context.Context, runDir string, s Socket, r Request) (Reply, error)
 	conn, err := new(net.Dialer).DialContext(ctx, "unix", s.In(runDir))
 	switch {
 	case errors.Is(err, os.ErrPermission):
-		return Reply{}, fmt.Errorf("you may not %s the agent in %q; run this as root", verb(r), runDir)
+		return Reply{}, fmt.Errorf("only root may do that to the agent in %q; run this with sudo", runDir)
 	case errors.Is(err, os.ErrNotExist), errors.Is(err, unix.ECONNREFUSED):
-		return Reply{}, fmt.Errorf("no agent runs in %q; start one with pagemesh agent, or name its --run-dir", runDir)
+		return Reply{}, fmt.Errorf("%w in %q; start one with pagemesh agent, or name its --run-dir", ErrNoAgent, runDir)
 	case err != nil:
 		return Reply{}, fmt.Errorf("cannot reach the agent in %q: %w", runDir, err)
 	}
@@ -176,11 +159,4 @@ func Ask(ctx context.Context, runDir string, s Socket, r Request) (Reply, error)
 		return Reply{}, errors.New(reply.Error)
 	}
 	return reply, nil
-}
-
-func verb(r Request) string {
-	if r.Command == Restart {
-		return "restart"
-	}
-	return "ask"
 }

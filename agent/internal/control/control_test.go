@@ -54,14 +54,14 @@ func TestAsk(t *testing.T) {
 		}
 		return Reply{}, fmt.Errorf("user %d may not %s", uid, r.Command)
 	})
-	if reply, err := Ask(ctx, dir, WorkerSocket, Request{ShowStatus}); err != nil || reply.Status.Name != "n1" {
+	if reply, err := Ask(ctx, dir, WorkerSocket, Request{Command: ShowStatus}); err != nil || reply.Status.Name != "n1" {
 		t.Errorf("the reply is %+v (%v)", reply, err)
 	}
-	_, err := Ask(ctx, dir, WorkerSocket, Request{"dance"})
+	_, err := Ask(ctx, dir, WorkerSocket, Request{Command: "dance"})
 	wantError(t, err, fmt.Sprintf("user %d may not dance", os.Geteuid()))
-	_, err = Ask(ctx, dir, SupervisorSocket, Request{Restart})
+	_, err = Ask(ctx, dir, SupervisorSocket, Request{Command: Restart})
 	wantError(t, err, "no agent runs in")
-	_, err = Ask(ctx, dir, WorkerSocket, Request{Restart})
+	_, err = Ask(ctx, dir, WorkerSocket, Request{Command: Restart})
 	wantError(t, err, "has not answered")
 }
 
@@ -112,7 +112,7 @@ func TestGuestsCannotCrowdOutRoot(t *testing.T) {
 	})
 	var guests []<-chan error
 	for i := range maxGuests {
-		guests = append(guests, askAsGuest(t.Context(), dir, Request{"stay"}))
+		guests = append(guests, askAsGuest(t.Context(), dir, Request{Command: "stay"}))
 		select {
 		case <-entered:
 		case err := <-guests[i]:
@@ -122,10 +122,10 @@ func TestGuestsCannotCrowdOutRoot(t *testing.T) {
 			t.Fatalf("guest %d: %v", i, err)
 		}
 	}
-	if err := <-askAsGuest(t.Context(), dir, Request{ShowStatus}); !errors.Is(err, ErrDropped) {
+	if err := <-askAsGuest(t.Context(), dir, Request{Command: ShowStatus}); !errors.Is(err, ErrDropped) {
 		t.Errorf("one guest too many: %v", err)
 	}
-	if _, err := Ask(t.Context(), dir, WorkerSocket, Request{ShowStatus}); err != nil && os.Geteuid() == 0 {
+	if _, err := Ask(t.Context(), dir, WorkerSocket, Request{Command: ShowStatus}); err != nil && os.Geteuid() == 0 {
 		t.Errorf("root: %v", err)
 	}
 	close(leave)
@@ -134,7 +134,7 @@ func TestGuestsCannotCrowdOutRoot(t *testing.T) {
 			t.Error(err)
 		}
 	}
-	for deadline := time.Now().Add(time.Minute); <-askAsGuest(t.Context(), dir, Request{ShowStatus}) != nil; {
+	for deadline := time.Now().Add(time.Minute); <-askAsGuest(t.Context(), dir, Request{Command: ShowStatus}) != nil; {
 		if time.Now().After(deadline) {
 			t.Fatal("the guests have left, and no other gets in")
 		}

@@ -2,8 +2,10 @@ package control
 
 import (
 	"net/netip"
+	"time"
 
 	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/agent/internal/meter"
 )
 
 // ProbesAttached is the Probes of a Status whose probes work.
@@ -11,26 +13,51 @@ const ProbesAttached = "attached"
 
 // Status is the state of an agent. Its counters start with the worker.
 type Status struct {
-	Name pagemesh.NodeName `json:"name"`
+	Name    pagemesh.NodeName `json:"name"`
+	Version string            `json:"version"`
+	// Time is the node's clock.
+	Time time.Time `json:"time"`
 	// PID is the worker's: the process that answers FUSE requests.
 	PID           int `json:"pid"`
 	SupervisorPID int `json:"supervisor_pid"`
 	// Probes is "attached", or why they are not.
 	Probes string `json:"probes"`
 	// Members includes this node.
-	Members []Member `json:"members"`
+	Members []Member `json:"members,omitzero"`
 	Mounts  []Mount  `json:"mounts"`
+	Figures
+	Latency Latency `json:"latency"`
+	Runtime Runtime `json:"runtime"`
+}
+
+// Figures are the part of a Status that adds up over nodes.
+type Figures struct {
 	// ResidentBytes is in the page cache now, as the probes count.
-	ResidentBytes uint64    `json:"resident_bytes"`
-	Bytes         Bytes     `json:"bytes"`
-	Forwards      Forwards  `json:"forwards"`
-	Discards      Discards  `json:"discards"`
-	Directory     Directory `json:"directory"`
+	ResidentBytes uint64 `json:"resident_bytes"`
+	Bytes         Bytes  `json:"bytes"`
+	// Spared is Bytes.Spared.
+	Spared    float64   `json:"spared"`
+	Forwards  Forwards  `json:"forwards"`
+	Discards  Discards  `json:"discards"`
+	Directory Directory `json:"directory"`
 	// CallsInDoubt have failed with EIO because a worker died in them, since the mounts were made.
-	CallsInDoubt uint64  `json:"calls_in_doubt"`
-	Inodes       int     `json:"inodes"`
-	OpenFiles    int     `json:"open_files"`
-	Runtime      Runtime `json:"runtime"`
+	CallsInDoubt uint64 `json:"calls_in_doubt"`
+	Inodes       int    `json:"inodes"`
+	OpenFiles    int    `json:"open_files"`
+}
+
+// Add adds another node's figures.
+func (f *Figures) Add(g Figures) {
+	f.ResidentBytes += g.ResidentBytes
+	f.Bytes = Bytes{f.Bytes.Origin + g.Bytes.Origin, f.Bytes.Peer + g.Bytes.Peer, f.Bytes.Disk + g.Bytes.Disk, f.Bytes.Served + g.Bytes.Served}
+	f.Spared = f.Bytes.Spared()
+	a, b := f.Forwards, g.Forwards
+	f.Forwards = Forwards{a.Total + b.Total, a.Wrong + b.Wrong, a.Timeouts + b.Timeouts, a.Busy + b.Busy, a.Corrupt + b.Corrupt}
+	f.Discards = Discards{f.Discards.Batches + g.Discards.Batches, f.Discards.Blocks + g.Discards.Blocks, f.Discards.Lost + g.Discards.Lost}
+	f.Directory.Blocks += g.Directory.Blocks
+	f.CallsInDoubt += g.CallsInDoubt
+	f.Inodes += g.Inodes
+	f.OpenFiles += g.OpenFiles
 }
 
 // MemberState is what gossip believes of a member.
@@ -63,6 +90,18 @@ type Bytes struct {
 	Peer   uint64 `json:"peer"`
 	Disk   uint64 `json:"disk"`
 	Served uint64 `json:"served"`
+}
+
+// Spared returns the share of the misses, from 0 to 1, that the server did not have to send.
+func (b Bytes) Spared() float64 {
+	return float64(b.Peer+b.Disk) / float64(max(1, b.Peer+b.Disk+b.Origin))
+}
+
+// Latency has the times of the calls that a miss makes.
+type Latency struct {
+	Coordinator meter.Latency `json:"coordinator"`
+	Peer        meter.Latency `json:"peer"`
+	Origin      meter.Latency `json:"origin"`
 }
 
 // Forwards counts those that this node has sent, and the ways in which they failed.

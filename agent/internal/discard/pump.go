@@ -12,17 +12,14 @@ import (
 	"github.com/pagemesh/pagemesh/bpf"
 )
 
-const (
-	// Delay is how long evictions wait for a full batch.
-	Delay = 50 * time.Millisecond
-	// repairEvery limits the repairs after a full map, each of which looks at every block.
-	repairEvery = 5 * time.Second
-)
+// repairEvery limits the repairs after a full map, each of which looks at every block.
+const repairEvery = 5 * time.Second
 
 // Pump hands the probes' evictions to the bookkeeping.
 type Pump struct {
 	probes *bpf.Probes
 	lost   atomic.Uint64
+	delay  atomic.Int64
 
 	mu      sync.Mutex // guards waiters
 	waiters []chan struct{}
@@ -30,6 +27,13 @@ type Pump struct {
 
 // NewPump returns a pump. Until it runs, evictions wait in the kernel.
 func NewPump(probes *bpf.Probes) *Pump { return &Pump{probes: probes} }
+
+// SetBatch makes evictions wait for so many blocks, but no longer than the delay.
+func (p *Pump) SetBatch(blocks uint32, delay time.Duration) error {
+	p.delay.Store(int64(delay))
+	defer p.Hurry() // the wait that has begun has the old delay
+	return p.probes.SetBatch(blocks)
+}
 
 // Lost returns the updates that the probes' maps had no room for.
 func (p *Pump) Lost() uint64 { return p.lost.Load() }
@@ -49,7 +53,7 @@ func (p *Pump) Run(ctx context.Context, store *cache.Store, evict func(bpf.Evict
 		if damaged {
 			wait, cancel = context.WithDeadline(ctx, repaired.Add(repairEvery))
 		}
-		batch, err := p.probes.Next(wait, Delay)
+		batch, err := p.probes.Next(wait, time.Duration(p.delay.Load()))
 		expired := wait.Err() != nil
 		cancel()
 		if ctx.Err() != nil {

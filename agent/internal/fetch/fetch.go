@@ -4,6 +4,8 @@ package fetch
 import (
 	"context"
 	"errors"
+	"math"
+	"math/rand/v2"
 	"slices"
 	"sync/atomic"
 
@@ -35,10 +37,14 @@ var ErrShrunk = errors.New("the file has shrunk")
 type Fetcher struct {
 	mesh                 Mesh
 	fromOrigin, fromPeer atomic.Uint64
+	originShare          atomic.Uint64 // the bits of a float64
 }
 
 // New returns a Fetcher.
 func New(mesh Mesh) *Fetcher { return &Fetcher{mesh: mesh} }
+
+// SetOriginShare sets the share of blocks, from 0 to 1, that are read from the origin although a peer has them.
+func (f *Fetcher) SetOriginShare(share float64) { f.originShare.Store(math.Float64bits(share)) }
 
 // Bytes returns the bytes of misses by their source.
 func (f *Fetcher) Bytes() (origin, peer uint64) { return f.fromOrigin.Load(), f.fromPeer.Load() }
@@ -113,8 +119,9 @@ func (j job) fillFromOrigin(ctx context.Context, flights []*cache.Flight) error 
 func (j job) fillFlight(ctx context.Context, fl *cache.Flight, answer coordinator.Answer) error {
 	sums := make([]pagemesh.Sum, fl.Extent.Pages.Count())
 	missing := fl.Extent.Pages
+	originsTurn := rand.Float64() < math.Float64frombits(j.originShare.Load())
 	for _, turn := range answer.Turns {
-		if turn.Extent.Block != fl.Extent.Block {
+		if turn.Extent.Block != fl.Extent.Block || originsTurn {
 			continue
 		}
 		err := j.forward(ctx, fl, sums, turn, answer.Ticket)

@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sync/semaphore"
+	"golang.org/x/time/rate"
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/buffer"
@@ -25,6 +26,8 @@ const (
 	leastCost      = 16 << 10
 	maxRechecks    = 16
 	recheckTimeout = 5 * time.Second
+	// maxPacing is the longest that a forward waits for the cap on the rate.
+	maxPacing = 500 * time.Millisecond
 )
 
 // Holder answers forwards.
@@ -35,13 +38,34 @@ type Holder struct {
 	room     *semaphore.Weighted
 	rechecks errgroup.Group
 	served   atomic.Uint64
+	pace     *rate.Limiter
 }
 
 // New returns a holder of the store's pages, which calls hurry after a wrong forward.
 func New(store *cache.Store, hurry func()) *Holder {
-	h := &Holder{store: store, hurry: hurry, room: semaphore.NewWeighted(MaxBytes)}
+	h := &Holder{store: store, hurry: hurry, room: semaphore.NewWeighted(MaxBytes), pace: rate.NewLimiter(rate.Inf, pagemesh.BlockSize)}
 	h.rechecks.SetLimit(maxRechecks)
 	return h
+}
+
+// SetRate caps the bytes a second that are sent to peers. 0 lifts the cap.
+func (h *Holder) SetRate(bytes int64) {
+	limit := rate.Limit(bytes)
+	if bytes == 0 {
+		limit = rate.Inf
+	}
+	h.pace.SetLimit(limit)
+	h.pace.SetBurst(int(max(pagemesh.BlockSize, bytes/100)))
+}
+
+// paced waits for a forward's turn under the cap, unless that is too far off.
+func (h *Holder) paced(ctx context.Context, length int) bool {
+	if h.pace.Limit() == rate.Inf {
+		return true
+	}
+	ctx, cancel := context.WithTimeout(ctx, maxPacing)
+	defer cancel()
+	return h.pace.WaitN(ctx, length) == nil
 }
 
 // Served returns the bytes sent to peers.
@@ -59,6 +83,9 @@ func (h *Holder) Serve(ctx context.Context, f transport.Forward, send func([]byt
 		return transport.Busy
 	}
 	defer h.room.Release(cost)
+	if !h.paced(ctx, length) {
+		return transport.Busy
+	}
 	data := buffer.Get(length)
 	defer data.Release()
 

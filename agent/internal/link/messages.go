@@ -13,9 +13,12 @@ import (
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/control"
 	"github.com/pagemesh/pagemesh/agent/internal/cover"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
+	"github.com/pagemesh/pagemesh/agent/internal/tune"
 	"github.com/pagemesh/pagemesh/bpf"
+	"github.com/pagemesh/pagemesh/internal/warm"
 	"github.com/pagemesh/pagemesh/membership"
 )
 
@@ -37,6 +40,7 @@ const RoleVariable = "PAGEMESH_ROLE"
 const (
 	Worker    Role = "worker"
 	Revisitor Role = "revisitor"
+	Job       Role = "job"
 	// Checker reads the agent's command line and config, and prints a Plan.
 	Checker Role = "checker"
 )
@@ -50,6 +54,8 @@ type Plan struct {
 	Listen netip.AddrPort `cbor:"4,keyasint"`
 	// Settings are passed on unread, so that a later release can add to them.
 	Settings cbor.RawMessage `cbor:"5,keyasint"`
+	LogJSON  bool            `cbor:"6,keyasint,omitempty"`
+	Own      []cover.Own     `cbor:"7,keyasint,omitempty"`
 }
 
 // Settings are the worker's part of a Plan.
@@ -62,6 +68,9 @@ type Settings struct {
 	Coordinator bool              `cbor:"5,keyasint"`
 	Discards    bool              `cbor:"6,keyasint"`
 	Settle      time.Duration     `cbor:"7,keyasint"`
+	Choices     tune.Choices      `cbor:"8,keyasint,omitempty"`
+	// Metrics is the address to serve them on, or empty.
+	Metrics string `cbor:"9,keyasint,omitempty"`
 }
 
 // MountID names a mount for as long as its supervisor runs.
@@ -77,6 +86,8 @@ type Message struct {
 	HandOver bool `cbor:"4,keyasint,omitempty"`
 	// Stop makes the worker leave the cluster, and exit when its mounts are gone.
 	Stop bool `cbor:"5,keyasint,omitempty"`
+	// Ping may come at any time.
+	Ping bool `cbor:"11,keyasint,omitempty"`
 
 	// From the worker.
 	Purge   *Purge   `cbor:"6,keyasint,omitempty"`
@@ -87,6 +98,16 @@ type Message struct {
 	Known []netip.AddrPort `cbor:"9,keyasint,omitempty"`
 	// Probes is the reply to Configure, if the probes are attached.
 	Probes *bpf.Legacy `cbor:"10,keyasint,omitempty"`
+	Tuned  *Tuned      `cbor:"12,keyasint,omitempty"`
+	// Job is answered with its Progress.
+	Job      *control.Job   `cbor:"13,keyasint,omitempty"`
+	Progress *warm.Progress `cbor:"14,keyasint,omitempty"`
+}
+
+// Tuned are the settings that have been changed since the config was read.
+type Tuned struct {
+	Choices  tune.Choices `cbor:"1,keyasint"`
+	LogLevel slog.Level   `cbor:"2,keyasint"`
 }
 
 // Configure comes with two descriptors: the run directory's lock, and the socket for status.
@@ -97,7 +118,8 @@ type Configure struct {
 	Probes *bpf.Legacy      `cbor:"3,keyasint,omitempty"`
 	Known  []netip.AddrPort `cbor:"4,keyasint,omitempty"`
 	// Insist says to serve even if the ports cannot be bound, and to keep trying them.
-	Insist bool `cbor:"5,keyasint,omitempty"`
+	Insist bool         `cbor:"5,keyasint,omitempty"`
+	Tuned  tune.Choices `cbor:"6,keyasint,omitempty"`
 }
 
 // Attach comes with four descriptors: /dev/fuse, the origin's root, the ledger and the journal.

@@ -5,8 +5,10 @@ import (
 	"errors"
 	"slices"
 	"sync/atomic"
+	"time"
 
 	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/agent/internal/meter"
 	"github.com/pagemesh/pagemesh/coordinator"
 	"github.com/pagemesh/pagemesh/transport"
 )
@@ -23,6 +25,7 @@ func (m *Mesh) Ask(ctx context.Context, q coordinator.Question) coordinator.Answ
 	if c == nil {
 		return coordinator.Answer{}
 	}
+	defer m.meter.Question.Since(time.Now())
 	asked := q.Avoid
 	for range 2 {
 		owner, ok := m.Owner(q.File, q.Wanted[0].Block.Stripe())
@@ -86,9 +89,12 @@ func (m *Mesh) Forward(ctx context.Context, holder pagemesh.Node, f transport.Fo
 	}
 	var delivery transport.Delivery
 	err := c.health.call(ctx, holder, asHolder, func(ctx context.Context) (err error) {
+		start := time.Now()
 		delivery, err = c.endpoint.Forward(ctx, holder, f, data)
 		m.counters.count(err)
 		if err == nil {
+			m.meter.Peer.Since(start)
+			m.meter.Peers.Add(holder.Name, meter.Traffic{Fetched: uint64(len(data))})
 			c.health.delivered(holder, len(data), delivery.Transfer)
 		}
 		return err

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/agent/internal/meter"
 	"github.com/pagemesh/pagemesh/coordinator"
 	"github.com/pagemesh/pagemesh/membership"
 	"github.com/pagemesh/pagemesh/transport"
@@ -37,6 +38,8 @@ type Config struct {
 	Announce func(moved func(pagemesh.File, pagemesh.Stripe) bool)
 	// Remember is told the members whenever they change.
 	Remember func([]membership.Member)
+	// Errand answers the operator's messages.
+	Errand func(context.Context, []byte) []byte
 }
 
 // Mesh may be used before Connect and after Disconnect: it then knows no holder.
@@ -44,6 +47,8 @@ type Mesh struct {
 	log      *slog.Logger
 	current  atomic.Pointer[connection]
 	counters counters
+	meter    *meter.Meter
+	timeouts atomic.Pointer[transport.Timeouts] // nil for the defaults
 
 	mu        sync.Mutex // guards directory; nothing is called under it
 	directory *coordinator.Directory
@@ -61,8 +66,8 @@ type connection struct {
 }
 
 // New returns a mesh whose part of the directory has at most limit listings.
-func New(limit int, log *slog.Logger) *Mesh {
-	return &Mesh{log: log, directory: coordinator.NewDirectory(limit)}
+func New(limit int, meter *meter.Meter, log *slog.Logger) *Mesh {
+	return &Mesh{log: log, meter: meter, directory: coordinator.NewDirectory(limit)}
 }
 
 // PortError is the error of a Connect that could not bind a port.
@@ -93,6 +98,9 @@ func (m *Mesh) Connect(c Config) error {
 	ctx, stop := context.WithCancel(context.Background())
 	conn.stop = stop
 	m.current.Store(conn)
+	if t := m.timeouts.Load(); t != nil {
+		endpoint.SetTimeouts(*t)
+	}
 	endpoint.Serve(handler{m, conn})
 	conn.tasks.Go(func() { m.followMembers(ctx, conn) })
 	conn.tasks.Go(func() { conn.probe(ctx) })
@@ -137,6 +145,12 @@ func (h handler) Report(holder pagemesh.Node, holdings []coordinator.Holding) {
 	}
 }
 
-func (h handler) Serve(ctx context.Context, f transport.Forward, send func([]byte, []pagemesh.Sum) error) error {
-	return h.conn.Holder.Serve(ctx, f, send)
+func (h handler) Serve(ctx context.Context, asker pagemesh.Node, f transport.Forward, send func([]byte, []pagemesh.Sum) error) error {
+	err := h.conn.Holder.Serve(ctx, f, send)
+	if err == nil {
+		served := meter.Traffic{Served: uint64(f.Extent.Length(f.Version.Size))}
+		h.mesh.meter.Peers.Add(asker.Name, served)
+		h.mesh.meter.Files.Add(f.File, served)
+	}
+	return err
 }

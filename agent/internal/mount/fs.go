@@ -24,6 +24,7 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/conduit"
 	"github.com/pagemesh/pagemesh/agent/internal/fetch"
 	"github.com/pagemesh/pagemesh/agent/internal/ledger"
+	"github.com/pagemesh/pagemesh/agent/internal/meter"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 	"github.com/pagemesh/pagemesh/agent/internal/task"
 )
@@ -64,6 +65,7 @@ type Config struct {
 	Ledger   *ledger.Ledger
 	Store    *cache.Store
 	Fetcher  *fetch.Fetcher
+	Meter    *meter.Meter
 	Outside  Outside
 	Resident func(inode uint64, b pagemesh.Block) pagemesh.Pages
 	Log      *slog.Logger

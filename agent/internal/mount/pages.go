@@ -11,13 +11,17 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
+func (n *node) fileID() pagemesh.File {
+	return pagemesh.File{FileSystem: n.system.name, Inode: n.inode}
+}
+
 // fileOf returns the bookkeeping of a regular file's pages, which starts with its first open.
 func (fs *FS) fileOf(n *node) *cache.File {
 	n.fileOnce.Do(func() {
 		fs.mu.Lock()
 		kept := fs.keptVersion(n)
 		fs.mu.Unlock()
-		id := pagemesh.File{FileSystem: n.system.name, Inode: n.inode}
+		id := n.fileID()
 		var file *cache.File
 		if n.resumed {
 			file = fs.Store.Resume(id, pages{n}, kept)

@@ -3,12 +3,14 @@ package mount
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/conduit"
 	"github.com/pagemesh/pagemesh/agent/internal/fetch"
+	"github.com/pagemesh/pagemesh/agent/internal/meter"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
@@ -20,10 +22,14 @@ type reader struct {
 }
 
 func (r reader) ReadAt(ctx context.Context, p []byte, offset int64, atLeast int) (n int, err error) {
+	start := time.Now()
 	err = r.fs.data.As(ctx, r.handle.who, func(*origin.Thread) (err error) {
 		n, err = r.handle.file.ReadAt(p, offset, atLeast, r.direct)
 		return err
 	})
+	if err == nil {
+		r.fs.Meter.Origin.Since(start)
+	}
 	return n, err
 }
 
@@ -48,6 +54,7 @@ func (fs *FS) Read(_ <-chan struct{}, in *fuse.ReadIn, into []byte) (fuse.ReadRe
 	if err != nil {
 		return nil, fs.status(err)
 	}
+	fs.Meter.Files.Add(h.node.fileID(), meter.Traffic{Fetched: uint64(n)})
 	if n < len(into) {
 		fs.shortened(h.node, int64(in.Offset)+int64(n))
 	}

@@ -30,6 +30,9 @@ type mount struct {
 	// others are the origin's root, the ledger and the journal.
 	others []int
 	purges chan struct{}
+	closed chan struct{}
+	// byCommand says that the config does not name it, and that a restart keeps it. supervisor.changing guards it.
+	byCommand bool
 	// uncovered says that the mount has left the table, and serves only those inside. supervisor.mu guards it.
 	uncovered bool
 }
@@ -37,6 +40,7 @@ type mount struct {
 func (m *mount) close() {
 	_ = m.device.Close()
 	link.CloseAll(m.others)
+	close(m.closed)
 }
 
 func closeAll(mounts []*mount) {
@@ -88,7 +92,12 @@ func (s *supervisor) awaitOrigin(ctx context.Context, spec cover.Spec) (*mount, 
 	case <-done:
 		return m, err
 	case <-ctx.Done():
-		return nil, ctx.Err() // the process is about to end
+		go func() {
+			if <-done; m != nil {
+				m.close()
+			}
+		}()
+		return nil, context.Cause(ctx)
 	}
 }
 
@@ -97,7 +106,7 @@ func (s *supervisor) open(spec cover.Spec) (*mount, error) {
 	if err != nil {
 		return nil, err
 	}
-	m := &mount{device: os.NewFile(uintptr(device), "/dev/fuse"), purges: make(chan struct{}, maxPurges)}
+	m := &mount{device: os.NewFile(uintptr(device), "/dev/fuse"), purges: make(chan struct{}, maxPurges), closed: make(chan struct{})}
 	if err := s.fill(m, spec); err != nil {
 		m.close()
 		return nil, err
@@ -144,16 +153,22 @@ func (s *supervisor) cover(ctx context.Context, mounts []*mount) error {
 			defer s.forget(m.id)
 			return errors.Join(err, m.Abort())
 		}
-		s.log.Debug("covering an origin", "origin", m.Spec.Origin, "at", m.Spec.At, "export", m.Export)
+		s.log.Info("covering an origin", "origin", m.Spec.Origin, "at", m.Spec.At, "export", m.Export)
 	}
 	return nil
 }
 
-func (s *supervisor) uncover(m *mount) error {
-	s.mu.Lock()
-	m.uncovered = true
-	s.mu.Unlock()
-	return m.Detach()
+func (s *supervisor) uncover(m *mount) (err error) {
+	mark := func(uncovered bool) {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		m.uncovered = uncovered
+	}
+	mark(true) // first, because the worker may report its end at once
+	if err = m.Detach(); err != nil {
+		mark(false)
+	}
+	return err
 }
 
 func (s *supervisor) allMounts() []*mount {

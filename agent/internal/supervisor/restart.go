@@ -14,7 +14,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/pagemesh/pagemesh/agent/internal/control"
 	"github.com/pagemesh/pagemesh/agent/internal/cover"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
 )
@@ -33,30 +32,15 @@ type restart struct {
 	done           chan error
 }
 
-func (s *supervisor) answer(ctx context.Context, r control.Request, uid uint32) error {
-	switch {
-	case uid != 0:
-		return errors.New("only root may change the agent")
-	case r.Command != control.Restart:
-		return fmt.Errorf("the running supervisor does not know the command %q; stop and start the agent", r.Command)
-	}
-	return s.restart(ctx)
-}
-
 // restart hands over to the binary and config that are on disk. Workers that die meanwhile are replaced as ever.
 func (s *supervisor) restart(ctx context.Context) error {
-	s.restarting.Lock()
-	defer s.restarting.Unlock()
+	s.changing.Lock()
+	defer s.changing.Unlock()
 	r, err := s.check(ctx)
 	if err != nil {
 		err = fmt.Errorf("%w; the old worker goes on", err)
-	} else {
-		select {
-		case s.restarts <- r:
-			err = <-r.done
-		case <-ctx.Done():
-			err = errors.New("the agent is stopping")
-		}
+	} else if err = s.inTurn(ctx, func() error { return s.handOver(r) }); err == nil {
+		err = <-r.done
 	}
 	if err != nil {
 		s.log.Error("the restart has failed", "error", err)
@@ -112,25 +96,26 @@ func (c *capped) Write(p []byte) (int, error) {
 
 // compare finds out what a plan changes, and whether that can be done.
 func (s *supervisor) compare(ctx context.Context, r *restart) (err error) {
-	s.mu.Lock()
-	old, wanted := s.release.plan, slices.Clone(r.plan.Mounts)
-	for _, m := range s.mounts {
-		if i := slices.Index(wanted, m.Spec); m.uncovered {
-			continue
-		} else if i >= 0 {
-			wanted = slices.Delete(wanted, i, i+1)
-		} else {
+	old, wanted, all := s.current().plan, slices.Clone(r.plan.Mounts), slices.Clone(r.plan.Mounts)
+	for _, m := range s.covering() {
+		switch i := slices.Index(wanted, m.Spec); {
+		case i >= 0:
+			wanted, m.byCommand = slices.Delete(wanted, i, i+1), false
+		case m.byCommand:
+			all = append(all, m.Spec)
+		default:
 			r.removed = append(r.removed, m)
 		}
 	}
-	s.mu.Unlock()
-
+	if err := cover.Check(all, r.plan.Own); err != nil {
+		return err
+	}
 	if r.plan.RunDir != old.RunDir {
 		return errors.New("a restart cannot change run-dir; stop and start the agent for that")
 	}
 	for _, spec := range wanted {
 		if i := slices.IndexFunc(r.removed, func(m *mount) bool { return overlap(m.Spec, spec) }); i >= 0 {
-			return fmt.Errorf("a restart cannot change the mount at %q; remove it in one restart, and add it in the next", r.removed[i].Spec.At)
+			return fmt.Errorf("a restart cannot change the mount at %q; remove it with pagemesh unmount first", r.removed[i].Spec.At)
 		}
 	}
 	if err := checkPorts(old.Listen, r.plan.Listen); err != nil {
@@ -191,7 +176,7 @@ func (s *supervisor) handOver(r restart) error {
 	s.worker.kill()
 
 	if err := s.startWorker(r.release, false, nil); err != nil {
-		fatal := s.revive(s.startWorker(s.release, true, nil))
+		fatal := s.revive(s.startWorker(s.current(), true, nil))
 		refuse(fmt.Errorf("the new worker has failed: %w; the old binary and config are in use again", err))
 		return fatal
 	}
@@ -199,7 +184,7 @@ func (s *supervisor) handOver(r restart) error {
 	old := s.release
 	s.release = r.release
 	s.mu.Unlock()
-	s.level.Set(r.plan.LogLevel)
+	s.logAs(r.plan)
 	s.log.Info("handed over", "worker", s.worker.Pid)
 
 	errs := []error{old.binary.Close()}

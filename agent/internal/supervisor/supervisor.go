@@ -17,11 +17,14 @@ import (
 	"sync"
 	"time"
 
+	"github.com/coreos/go-systemd/v22/daemon"
 	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh/agent/internal/control"
 	"github.com/pagemesh/pagemesh/agent/internal/cover"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
+	"github.com/pagemesh/pagemesh/agent/internal/logs"
+	"github.com/pagemesh/pagemesh/agent/internal/tune"
 )
 
 const (
@@ -38,17 +41,20 @@ const (
 type release struct {
 	binary *os.File
 	plan   link.Plan
+	// tuned are the settings that have been changed since.
+	tuned tune.Choices
 }
 
 type supervisor struct {
 	log       *slog.Logger
-	level     slog.LevelVar
+	logs      logs.Switch
 	path      string // of the binary
 	runDir    *runDir
 	revisitor *revisitor
-	restarts  chan restart
-	// restarting is held from the check of a new release to the end of its handover.
-	restarting sync.Mutex
+	jobs      jobs
+	turns     chan func() error
+	// changing is held through a restart, and while a mount is added or removed.
+	changing sync.Mutex
 
 	// These belong to the goroutine of Run.
 	table  *table
@@ -65,9 +71,9 @@ type supervisor struct {
 
 // Run covers the origins of a plan until ctx ends. path is where the binary is installed.
 func Run(ctx context.Context, plan link.Plan, path string) error {
-	s := &supervisor{path: path, restarts: make(chan restart), release: release{plan: plan}}
-	s.level.Set(plan.LogLevel)
-	s.log = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: &s.level}))
+	s := &supervisor{path: path, turns: make(chan func() error), release: release{plan: plan}}
+	s.log = s.logs.Logger(os.Stderr)
+	s.logAs(plan)
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, unix.SIGHUP)
 	defer signal.Stop(hangups)
@@ -82,18 +88,24 @@ func Run(ctx context.Context, plan link.Plan, path string) error {
 		return err
 	}
 	go control.Serve(s.runDir.supervisor, func(r control.Request, uid uint32) (control.Reply, error) {
-		return control.Reply{}, s.answer(ctx, r, uid)
+		return s.answer(ctx, r, uid)
 	})
+	s.notify(daemon.SdNotifyReady)
+	pace := watchdog()
+	checks := time.Tick(pace) // nil for 0
 
 	for {
 		var err error
 		select {
 		case <-ctx.Done():
+			s.notify(daemon.SdNotifyStopping)
 			return s.stop()
+		case <-checks:
+			s.checkWorker(pace)
 		case <-hangups:
 			go func() { _ = s.restart(ctx) }() // it logs its failure
-		case r := <-s.restarts:
-			err = s.handOver(r)
+		case do := <-s.turns:
+			err = do()
 		case <-s.worker.exited:
 			err = s.revive(s.worker.cause())
 		}
@@ -102,6 +114,11 @@ func Run(ctx context.Context, plan link.Plan, path string) error {
 			return err
 		}
 	}
+}
+
+func (s *supervisor) logAs(plan link.Plan) {
+	s.logs.Level.Set(plan.LogLevel)
+	s.logs.JSON.Store(plan.LogJSON)
 }
 
 // start mounts nothing until the worker has its ports.
@@ -122,7 +139,7 @@ func (s *supervisor) start(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	if err := s.startWorker(s.release, false, added); err != nil {
+	if err := s.startWorker(s.current(), false, added); err != nil {
 		return err
 	}
 	s.log.Info("serving", "worker", s.worker.Pid, "listen", s.release.plan.Listen)
@@ -139,6 +156,12 @@ func (s *supervisor) abortLeftovers() {
 	}
 }
 
+func (s *supervisor) current() release {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.release
+}
+
 // revive starts the last good release again. It fails if workers keep dying.
 func (s *supervisor) revive(cause error) error {
 	for cause != nil {
@@ -147,7 +170,7 @@ func (s *supervisor) revive(cause error) error {
 			return fmt.Errorf("the worker has died %d times in %v (last: %w); the origins are uncovered, and the log above has the causes", maxDeaths, deathWindow, cause)
 		}
 		s.log.Error("the worker has died; starting another", "cause", cause)
-		cause = s.startWorker(s.release, true, nil)
+		cause = s.startWorker(s.current(), true, nil)
 	}
 	return nil
 }
@@ -155,7 +178,7 @@ func (s *supervisor) revive(cause error) error {
 // stop uncovers the origins. The worker goes on serving the programs that are inside.
 func (s *supervisor) stop() error {
 	if s.worker.gone() {
-		_ = s.startWorker(s.release, true, nil) // for those inside, if it can be done
+		_ = s.startWorker(s.current(), true, nil) // for those inside, if it can be done
 	}
 	var errs []error
 	for _, m := range s.allMounts() {

@@ -36,7 +36,7 @@ func (s *supervisor) startWorker(r release, insist bool, added []*mount) (err er
 	s.follow(s.worker)
 	ctx, cancel := patience()
 	defer cancel()
-	if err = s.brief(ctx, r.plan, insist, added); err != nil {
+	if err = s.brief(ctx, r, insist, added); err != nil {
 		s.worker.kill()
 		if errors.Is(err, link.ErrClosed) {
 			return fmt.Errorf("the worker ended as it started: %w", s.worker.cause())
@@ -78,9 +78,9 @@ func (s *supervisor) launch(binary *os.File) (w *worker, err error) {
 	return s.table.accept()
 }
 
-func (s *supervisor) brief(ctx context.Context, plan link.Plan, insist bool, added []*mount) error {
+func (s *supervisor) brief(ctx context.Context, r release, insist bool, added []*mount) error {
 	s.mu.Lock()
-	c := link.Configure{Plan: plan, Table: s.table.id, Probes: s.table.probes, Known: s.known, Insist: insist}
+	c := link.Configure{Plan: r.plan, Tuned: r.tuned, Table: s.table.id, Probes: s.table.probes, Known: s.known, Insist: insist}
 	s.mu.Unlock()
 	// A worker that fails may have replaced the probes already, so they count as lost until it has answered.
 	s.table.probes = nil
@@ -118,6 +118,13 @@ func (s *supervisor) hear(m link.Message, files []int) (reply link.Message, err 
 		s.revisitor.add(*m.Revisit)
 	case m.Ended != 0:
 		s.ended(m.Ended)
+	case m.Job != nil:
+		reply.Progress, err = s.jobs.run(*m.Job)
+	case m.Tuned != nil:
+		s.logs.Level.Set(m.Tuned.LogLevel)
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.release.tuned = m.Tuned.Choices
 	case m.Known != nil:
 		s.mu.Lock()
 		defer s.mu.Unlock()

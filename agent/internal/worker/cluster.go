@@ -27,7 +27,7 @@ func (w *worker) connect() error {
 	err := w.mesh.Connect(mesh.Config{
 		Self: membership.Member{Node: self, Coordinator: s.Coordinator},
 		Bind: listen.Addr(), Keys: s.Keys, Seeds: s.Seeds, Known: w.config.Known,
-		Holder: w.holder, Announce: w.store.Announce, Remember: w.remember,
+		Holder: w.holder, Announce: w.store.Announce, Remember: w.remember, Errand: w.errand,
 	})
 	if _, ok := errors.AsType[*mesh.PortError](err); ok {
 		return fmt.Errorf("%w; free the port, or choose another with --listen", err)

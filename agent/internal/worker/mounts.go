@@ -21,9 +21,6 @@ import (
 	"github.com/pagemesh/pagemesh/bpf"
 )
 
-// readAheadKB keeps a link busy while the next READs find their holders.
-const readAheadKB = 2048
-
 // served is one mount in this worker.
 type served struct {
 	cover.Mount
@@ -54,7 +51,7 @@ func (w *worker) attach(a link.Attach, files []int) (err error) {
 	config := mount.Config{
 		At: m.Spec.At, Export: m.Export, Root: origin.FD(files[1]), Lease: mount.Lease,
 		MaxDirectories: w.limits.directories, Table: w.config.Table,
-		Conduit: m.conduit, Ledger: m.ledger, Store: w.store, Fetcher: w.fetcher, Outside: m, Resident: m.resident, Log: log,
+		Conduit: m.conduit, Ledger: m.ledger, Store: w.store, Fetcher: w.fetcher, Meter: &w.meter, Outside: m, Resident: m.resident, Log: log,
 	}
 	if m.Uncached {
 		config.Lease = 0
@@ -72,7 +69,7 @@ func (w *worker) attach(a link.Attach, files []int) (err error) {
 	w.mu.Lock()
 	w.mounts[m.id] = m
 	w.mu.Unlock()
-	if w.serving {
+	if w.ready.Load() {
 		w.start(m)
 	}
 	return nil
@@ -83,6 +80,9 @@ func (w *worker) start(m *served) {
 	w.mounted.Go(func() {
 		m.fs.Reopen(context.Background(), m.resumption)
 		m.resumption = nil
+		if m.conduit.Resumed() {
+			m.setReadAhead()
+		}
 		m.conduit.Serve(m.fs, m.setReadAhead)
 
 		w.mu.Lock()
@@ -131,7 +131,7 @@ func (w *worker) uncover() {
 // setReadAhead must follow the kernel's INIT, which lowers it to 128 KiB.
 func (m *served) setReadAhead() {
 	file := fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", unix.Major(m.Device), unix.Minor(m.Device))
-	if err := os.WriteFile(file, []byte(strconv.Itoa(readAheadKB)), 0); err != nil {
+	if err := os.WriteFile(file, []byte(strconv.FormatInt(m.worker.readAhead.Load()>>10, 10)), 0); err != nil {
 		m.worker.log.Warn("read-ahead stays small, so cold reads will be slow", "mount", m.Spec.At, "error", err, "cure", "let the agent write to /sys")
 	}
 }

@@ -3,30 +3,27 @@ package worker
 import (
 	"context"
 	"fmt"
+	"hash/maphash"
 	"os"
 	"runtime"
 	"runtime/metrics"
 	"time"
 
 	"github.com/pagemesh/pagemesh/agent/internal/control"
+	"github.com/pagemesh/pagemesh/agent/internal/meter"
+	"github.com/pagemesh/pagemesh/agent/internal/mount"
 	"github.com/pagemesh/pagemesh/bpf"
+	"github.com/pagemesh/pagemesh/internal/release"
 	"github.com/pagemesh/pagemesh/membership"
 )
 
 // settleTimeout bounds the wait of status for the discards that its figures imply.
 const settleTimeout = 250 * time.Millisecond
 
-func (w *worker) answer(r control.Request, _ uint32) (control.Reply, error) {
-	if r.Command != control.ShowStatus {
-		return control.Reply{}, fmt.Errorf("the running agent does not know the command %q; upgrade it with pagemesh restart", r.Command)
-	}
-	return control.Reply{Status: w.status()}, nil
-}
-
 // status never touches an origin, so it answers while a server does not.
 func (w *worker) status() *control.Status {
 	s := &control.Status{
-		Name: w.settings.Name, PID: os.Getpid(), SupervisorPID: w.supervisorPID, Probes: *w.probesNote.Load(),
+		Name: w.settings.Name, Version: release.Version(), Time: time.Now(), PID: os.Getpid(), SupervisorPID: w.supervisorPID, Probes: *w.probesNote.Load(),
 		Members: []control.Member{}, Mounts: []control.Mount{}, Runtime: readRuntime(),
 	}
 	for _, m := range w.allMounts() {
@@ -39,12 +36,12 @@ func (w *worker) status() *control.Status {
 		}
 	}
 	if w.pump != nil {
-		w.sendDiscards()
 		s.Discards.Lost = w.pump.Lost()
 	}
 	s.Discards.Batches, s.Discards.Blocks = w.outbox.Sent()
 	s.Bytes.Origin, s.Bytes.Peer = w.fetcher.Bytes()
-	s.Bytes.Served = w.holder.Served()
+	s.Bytes.Served, s.Spared = w.holder.Served(), s.Bytes.Spared()
+	s.Latency = control.Latency{Coordinator: w.meter.Question.Read(), Peer: w.meter.Peer.Read(), Origin: w.meter.Origin.Read()}
 
 	stats := w.mesh.Stats()
 	s.Forwards = control.Forwards{Total: stats.Forwards, Wrong: stats.Wrong, Timeouts: stats.Timeouts, Busy: stats.Busy, Corrupt: stats.Corrupt}
@@ -58,8 +55,28 @@ func (w *worker) status() *control.Status {
 	return s
 }
 
+// activity names files only if it may. Else each gets a number that says nothing about it.
+func (w *worker) activity(named bool) *control.Activity {
+	a := &control.Activity{Files: map[string]meter.Traffic{}, Peers: w.meter.Peers.Read()}
+	for id, traffic := range w.meter.Files.Read() {
+		name := fmt.Sprintf("file %08x", uint32(maphash.Comparable(anonymous, id)))
+		if file := w.store.Find(id); named && file != nil {
+			if path, ok := mount.PathOf(file); ok {
+				name = path
+			}
+		}
+		a.Files[name] = traffic
+	}
+	return a
+}
+
+var anonymous = maphash.MakeSeed()
+
 // sendDiscards makes sure that whoever sees resident_bytes fall finds the coordinators informed too.
 func (w *worker) sendDiscards() {
+	if w.pump == nil {
+		return
+	}
 	ctx, cancel := context.WithTimeout(context.Background(), settleTimeout)
 	defer cancel()
 	w.pump.Drain(ctx)

@@ -23,7 +23,11 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/holder"
 	"github.com/pagemesh/pagemesh/agent/internal/keeper"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
+	"github.com/pagemesh/pagemesh/agent/internal/logs"
 	"github.com/pagemesh/pagemesh/agent/internal/mesh"
+	"github.com/pagemesh/pagemesh/agent/internal/meter"
+	"github.com/pagemesh/pagemesh/agent/internal/metrics"
+	"github.com/pagemesh/pagemesh/agent/internal/tune"
 	"github.com/pagemesh/pagemesh/bpf"
 )
 
@@ -32,7 +36,8 @@ const drainTimeout = 10 * time.Second
 
 type worker struct {
 	log        *slog.Logger
-	level      slog.LevelVar
+	logs       logs.Switch
+	meter      meter.Meter
 	supervisor *link.Conn
 	// supervisorPID is noted at the start: an orphan's parent is another process.
 	supervisorPID int
@@ -47,7 +52,8 @@ type worker struct {
 	settings   link.Settings
 	lock       int
 	control    net.Listener
-	probes     *bpf.Probes // nil if they cannot be attached
+	metrics    net.Listener // nil if there are none
+	probes     *bpf.Probes  // nil if they cannot be attached
 	probesNote atomic.Pointer[string]
 	pump       *discard.Pump // nil without probes
 	outbox     *discard.Outbox
@@ -62,7 +68,13 @@ type worker struct {
 	// joining is held while the mesh connects or disconnects.
 	joining sync.Mutex
 
-	serving bool
+	// tuning guards config.Tuned, and is held while settings change.
+	tuning    sync.Mutex
+	readAhead atomic.Int64
+	// guest is held while a request of a user other than root calls other nodes.
+	guest sync.Mutex
+
+	ready   atomic.Bool // it serves
 	mounted sync.WaitGroup
 	mu      sync.Mutex // guards mounts
 	mounts  map[link.MountID]*served
@@ -71,7 +83,7 @@ type worker struct {
 // Run is the worker's process. It returns once it has left the cluster and its mounts are gone.
 func Run() error {
 	w := &worker{supervisorPID: os.Getppid(), mounts: map[link.MountID]*served{}, lock: -1}
-	w.log = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: &w.level}))
+	w.log = w.logs.Logger(os.Stderr)
 	// First the link, so that the supervisor can follow this process; the keeper would hide its end.
 	var err error
 	if w.supervisor, err = link.Dial(link.LobbyFD); err != nil {
@@ -96,7 +108,7 @@ func Run() error {
 
 	w.orders.Lock()
 	switch {
-	case w.serving:
+	case w.ready.Load():
 	case len(w.allMounts()) == 0:
 		return nil // the supervisor has reported why
 	default:
@@ -112,6 +124,10 @@ func Run() error {
 }
 
 func (w *worker) obey(m link.Message, files []int) (reply link.Message, err error) {
+	if m.Ping {
+		w.status() // which takes most of the locks that could be stuck
+		return reply, nil
+	}
 	w.orders.Lock()
 	defer w.orders.Unlock()
 	switch {
@@ -119,11 +135,11 @@ func (w *worker) obey(m link.Message, files []int) (reply link.Message, err erro
 		reply.Probes, err = w.configure(*m.Configure, files[0], files[1])
 	case m.Attach != nil && len(files) == 4 && w.mesh != nil:
 		err = w.attach(*m.Attach, files)
-	case m.Serve && w.mesh != nil && !w.serving:
+	case m.Serve && w.mesh != nil && !w.ready.Load():
 		w.serve()
 	case m.HandOver:
 		err = w.handOver()
-	case m.Stop && w.serving:
+	case m.Stop && w.ready.Load():
 		w.stop()
 	default:
 		link.CloseAll(files)
@@ -134,13 +150,22 @@ func (w *worker) obey(m link.Message, files []int) (reply link.Message, err erro
 
 func (w *worker) configure(c link.Configure, lock, socket int) (*bpf.Legacy, error) {
 	w.config, w.lock = c, lock
-	w.level.Set(c.Plan.LogLevel)
+	w.logs.Level.Set(c.Plan.LogLevel)
+	w.logs.JSON.Store(c.Plan.LogJSON)
 	if err := link.Decoder.Unmarshal(c.Plan.Settings, &w.settings); err != nil {
 		return nil, fmt.Errorf("read the settings: %w", err)
 	}
+	values, err := tune.Resolve(w.settings.Choices, c.Tuned)
+	if err != nil {
+		return nil, err
+	}
+	if err := w.listenForMetrics(); err != nil && !c.Insist {
+		return nil, err
+	} else if err != nil {
+		w.log.Error("serving without metrics, until pagemesh restart", "error", err)
+	}
 	file := os.NewFile(uintptr(socket), string(control.WorkerSocket))
 	defer file.Close()
-	var err error
 	if w.control, err = net.FileListener(file); err != nil {
 		return nil, err
 	}
@@ -149,8 +174,9 @@ func (w *worker) configure(c link.Configure, lock, socket int) (*bpf.Legacy, err
 	w.outbox = discard.NewOutbox(w.settings.Discards)
 	w.store = cache.NewStore(w.settings.Settle, w.limits.blocks, w.outbox)
 	w.holder = holder.New(w.store, w.hurryDiscards)
-	w.mesh = mesh.New(w.limits.listings, w.log)
+	w.mesh = mesh.New(w.limits.listings, &w.meter, w.log)
 	w.fetcher = fetch.New(w.mesh)
+	w.apply(values)
 	if err := w.connect(); err != nil && !c.Insist {
 		return nil, err
 	} else if err != nil {
@@ -160,9 +186,19 @@ func (w *worker) configure(c link.Configure, lock, socket int) (*bpf.Legacy, err
 	return legacy, nil
 }
 
+func (w *worker) listenForMetrics() (err error) {
+	if w.settings.Metrics == "" {
+		return nil
+	}
+	if w.metrics, err = net.Listen("tcp", w.settings.Metrics); err != nil {
+		return fmt.Errorf("cannot serve the metrics: %w; free the port, or choose another with --metrics", err)
+	}
+	return nil
+}
+
 // serve starts all that runs for as long as the worker does.
 func (w *worker) serve() {
-	w.serving = true
+	w.ready.Store(true)
 	// Closing may wait for the server.
 	go func(strays map[int]bool) {
 		for fd := range strays {
@@ -176,6 +212,9 @@ func (w *worker) serve() {
 	go w.outbox.Run(w.member, w.store, w.mesh)
 	go w.followProbes()
 	go control.Serve(w.control, w.answer)
+	if w.metrics != nil {
+		go metrics.Serve(w.metrics, w.status, w.log)
+	}
 }
 
 // handOver returns only if it fails.
@@ -210,6 +249,9 @@ func (w *worker) handOver() error {
 // stop frees all that the next agent needs.
 func (w *worker) stop() {
 	_ = w.control.Close()
+	if w.metrics != nil {
+		_ = w.metrics.Close()
+	}
 	w.disconnect()
 	_ = unix.Flock(w.lock, unix.LOCK_UN) // cannot fail on an open descriptor
 }

@@ -1,0 +1,54 @@
+package mesh
+
+import (
+	"context"
+
+	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/coordinator"
+	"github.com/pagemesh/pagemesh/transport"
+)
+
+// The operator's calls go to avoided peers too, and do not count against any.
+
+// Errand is transport.Endpoint.Errand. This node may be the one asked.
+func (m *Mesh) Errand(ctx context.Context, to pagemesh.Node, message []byte) ([]byte, error) {
+	switch c := m.current.Load(); {
+	case c == nil:
+		return nil, errDisconnected
+	case to == c.Self.Node:
+		return c.Errand(ctx, message), nil
+	default:
+		return c.endpoint.Errand(ctx, to, message)
+	}
+}
+
+// Ping returns once a node has answered, with a block of data if loaded is set.
+func (m *Mesh) Ping(ctx context.Context, to pagemesh.Node, loaded bool) error {
+	switch c := m.current.Load(); {
+	case c == nil:
+		return errDisconnected
+	case loaded:
+		return c.endpoint.Ballast(ctx, to)
+	default:
+		return c.endpoint.Ping(ctx, to)
+	}
+}
+
+// Survey is coordinator.Directory.Survey on this node's part.
+func (m *Mesh) Survey(file pagemesh.File, v pagemesh.Version, s pagemesh.Stripe, apart pagemesh.NodeName) coordinator.Survey {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.directory.Survey(file, v, s, apart)
+}
+
+// SetTimeouts applies to the calls that start after it, and lasts through a Connect.
+func (m *Mesh) SetTimeouts(t transport.Timeouts) {
+	m.timeouts.Store(&t)
+	if c := m.current.Load(); c != nil {
+		c.endpoint.SetTimeouts(t)
+	}
+}
+
+func (h handler) Errand(ctx context.Context, message []byte) []byte {
+	return h.conn.Errand(ctx, message)
+}

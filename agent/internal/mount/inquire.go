@@ -1,0 +1,40 @@
+package mount
+
+import (
+	"path"
+	"slices"
+
+	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/agent/internal/cache"
+)
+
+// Opened names the regular file with a given inode number, if the user has it
+// open. That proves the user's right to learn of it.
+func (fs *FS) Opened(number uint64, uid uint32) (pagemesh.File, pagemesh.Version, bool) {
+	fs.mu.Lock()
+	var file *cache.File
+	n := fs.numbered[number]
+	if n != nil && slices.ContainsFunc(n.opens, func(h *handle) bool { return h.who.UID == uid }) {
+		file = n.file
+	}
+	fs.mu.Unlock()
+	if file == nil {
+		return pagemesh.File{}, pagemesh.Version{}, false
+	}
+	return n.fileID(), file.Version(), true
+}
+
+// PathOf returns the last known path of a file in any mount's store.
+func PathOf(file *cache.File) (string, bool) {
+	p, ok := file.Inode().(pages)
+	if !ok {
+		return "", false
+	}
+	p.fs.mu.Lock()
+	defer p.fs.mu.Unlock()
+	if len(p.places) == 0 {
+		return "", false
+	}
+	below, known := p.fs.pathOf(p.places[0])
+	return path.Join(p.fs.At, below), known
+}

@@ -1,0 +1,108 @@
+package supervisor
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/pagemesh/pagemesh/agent/internal/control"
+	"github.com/pagemesh/pagemesh/agent/internal/cover"
+)
+
+// originTimeout bounds a mount's wait for its origin's server.
+const originTimeout = 30 * time.Second
+
+func (s *supervisor) answer(ctx context.Context, r control.Request, uid uint32) (reply control.Reply, err error) {
+	switch {
+	case uid != 0:
+		err = errors.New("only root may change the agent")
+	case r.Command == control.Restart:
+		err = s.restart(ctx)
+	case r.Command == control.AddMount && r.Mount != nil:
+		err = s.addMount(ctx, cover.Spec{Origin: string(r.Mount.Origin), At: string(r.Mount.At), Export: r.Mount.Export})
+	case r.Command == control.RemoveMount && r.Mount != nil:
+		reply.InUse, err = s.removeMount(string(r.Mount.At))
+	default:
+		err = fmt.Errorf("the running supervisor does not know the command %.80q; stop and start the agent", r.Command)
+	}
+	return reply, err
+}
+
+// inTurn has the goroutine of Run do something. An error of do ends the agent.
+func (s *supervisor) inTurn(ctx context.Context, do func() error) error {
+	select {
+	case s.turns <- do:
+		return nil
+	case <-ctx.Done():
+		return errors.New("the agent is stopping")
+	}
+}
+
+// covering returns the mounts that are in the mount table.
+func (s *supervisor) covering() []*mount {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.DeleteFunc(slices.Clone(s.mounts), func(m *mount) bool { return m.uncovered })
+}
+
+func specsOf(mounts []*mount) (specs []cover.Spec) {
+	for _, m := range mounts {
+		specs = append(specs, m.Spec)
+	}
+	return specs
+}
+
+// addMount does nothing if that very mount is there.
+func (s *supervisor) addMount(ctx context.Context, spec cover.Spec) error {
+	s.changing.Lock()
+	defer s.changing.Unlock()
+	specs := specsOf(s.covering())
+	if slices.Contains(specs, spec) {
+		return nil
+	}
+	if err := cover.Check(append(specs, spec), s.current().plan.Own); err != nil {
+		return err
+	}
+	wait, cancel := context.WithTimeoutCause(ctx, originTimeout, fmt.Errorf("the server of %q has not answered for %v", spec.Origin, originTimeout))
+	defer cancel()
+	added, err := s.prepare(wait, []cover.Spec{spec})
+	if err != nil {
+		return err
+	}
+	added[0].byCommand = true
+	done := make(chan error, 1)
+	err = s.inTurn(ctx, func() error {
+		ctx, cancel := patience()
+		defer cancel()
+		done <- s.cover(ctx, added)
+		return nil
+	})
+	if err != nil {
+		closeAll(added)
+		return err
+	}
+	return <-done
+}
+
+// removeMount reports whether programs are still inside.
+func (s *supervisor) removeMount(at string) (inUse bool, err error) {
+	s.changing.Lock()
+	defer s.changing.Unlock()
+	mounts := s.covering()
+	i := slices.IndexFunc(mounts, func(m *mount) bool { return m.Spec.At == at })
+	if i < 0 {
+		return false, fmt.Errorf("this agent has no mount at %q; pagemesh status lists its mounts", at)
+	}
+	if err := s.uncover(mounts[i]); err != nil {
+		return false, err
+	}
+	s.log.Info("uncovered an origin", "at", at)
+	select {
+	case <-mounts[i].closed:
+		return false, nil
+	case <-time.After(exitGrace):
+		return true, nil
+	}
+}

@@ -1,0 +1,132 @@
+// Package hostlist reads lists of hosts as Slurm writes them, such as node[001-128,200],login1.
+package hostlist
+
+import (
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/pagemesh/pagemesh/internal/textfile"
+)
+
+const (
+	// Max is the most hosts in a list.
+	Max = 100_000
+	// maxHost bounds one item, and so what a list can expand to.
+	maxHost     = 512
+	maxFileSize = 16 << 20
+)
+
+var errTooMany = fmt.Errorf("it names more than %d hosts", Max)
+
+// Read expands a list, or the list in a file if the text is @FILE. There, # starts a comment.
+func Read(text string) ([]string, error) {
+	path, isFile := strings.CutPrefix(strings.TrimSpace(text), "@")
+	if !isFile {
+		return Expand(text)
+	}
+	text, _, err := textfile.Read(path, maxFileSize)
+	if err != nil {
+		return nil, fmt.Errorf("cannot read the host list %q: %w", path, err)
+	}
+	var all []string
+	for i, line := range strings.Split(text, "\n") {
+		line, _, _ = strings.Cut(line, "#")
+		hosts, err := Expand(line)
+		if all = append(all, hosts...); len(all) > Max {
+			err = errTooMany
+		}
+		if err != nil {
+			return nil, fmt.Errorf("the host list %q: line %d: %w", path, i+1, err)
+		}
+	}
+	return all, nil
+}
+
+// Expand returns the hosts of a list, whose items are set apart by commas or spaces.
+// Brackets that hold a colon are those of an IPv6 address, and stay.
+func Expand(text string) ([]string, error) {
+	var all []string
+	inside := false
+	apart := func(r rune) bool {
+		inside = r == '[' || inside && r != ']'
+		return !inside && (r == ',' || r == '\ufeff' || unicode.IsSpace(r))
+	}
+	for start, i := 0, 0; i <= len(text); {
+		r, size := ',', 1
+		if i < len(text) {
+			r, size = utf8.DecodeRuneInString(text[i:])
+		}
+		if apart(r) || i == len(text) {
+			hosts, err := expandItem(text[start:i], Max-len(all))
+			if err != nil {
+				return nil, err
+			}
+			all, start = append(all, hosts...), i+size
+		}
+		i += size
+	}
+	return all, nil
+}
+
+func expandItem(item string, room int) ([]string, error) {
+	switch {
+	case item == "":
+		return nil, nil
+	case room == 0:
+		return nil, errTooMany
+	case strings.HasPrefix(item, "[") && strings.Contains(strings.SplitN(item, "]", 2)[0], ":"):
+		return []string{item}, nil
+	}
+	hosts := []string{""}
+	for rest := item; rest != ""; {
+		literal, after, ranged := strings.Cut(rest, "[")
+		ranges, after, closed := strings.Cut(after, "]")
+		if ranged && !closed || strings.Contains(literal, "]") {
+			return nil, fmt.Errorf("the brackets of %.80q do not pair", item)
+		}
+		numbers := []string{""}
+		if ranged {
+			var err error
+			if numbers, err = expandRanges(ranges, room/len(hosts)); err != nil {
+				return nil, fmt.Errorf("%.80q: %w", item, err)
+			}
+		}
+		if len(hosts[0])+len(literal) > maxHost {
+			return nil, fmt.Errorf("%.80q makes names of more than %d bytes", item, maxHost)
+		}
+		var longer []string
+		for _, host := range hosts {
+			for _, number := range numbers {
+				longer = append(longer, host+literal+number)
+			}
+		}
+		hosts, rest = longer, after
+	}
+	return hosts, nil
+}
+
+// expandRanges keeps the width of each range's first number, as Slurm does.
+func expandRanges(text string, room int) (numbers []string, err error) {
+	for part := range strings.SplitSeq(text, ",") {
+		from, to, isRange := strings.Cut(part, "-")
+		if from = strings.TrimSpace(from); !isRange {
+			to = from
+		}
+		first, err1 := strconv.ParseUint(from, 10, 32)
+		last, err2 := strconv.ParseUint(strings.TrimSpace(to), 10, 32)
+		switch {
+		case err1 != nil || err2 != nil || last < first || len(from) > 10:
+			return nil, errors.New("brackets must hold numbers and rising ranges, as in [001-016,20]")
+		case last-first >= uint64(room-len(numbers)):
+			return nil, errTooMany
+		}
+		for n := first; n <= last; n++ {
+			numbers = append(numbers, fmt.Sprintf("%0*d", len(from), n))
+		}
+	}
+	return numbers, nil
+}

@@ -1,0 +1,128 @@
+package warm
+
+import (
+	"context"
+	"errors"
+	"io"
+	"os"
+	"slices"
+	"sync"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// readers is how many files are read at once, which hides the round trips of small ones.
+	readers = 8
+	chunk   = 1 << 20
+	// maxErrors bounds the failures that are kept in words. All are counted.
+	maxErrors = 10
+)
+
+// Action is what is done to each file.
+type Action string
+
+// The actions.
+const (
+	Warm  Action = "warm"
+	Evict Action = "evict"
+)
+
+// Progress is how far a job has come. The totals grow until the walk has ended.
+type Progress struct {
+	Files      int64    `json:"files"`
+	TotalFiles int64    `json:"total_files"`
+	Bytes      int64    `json:"bytes"`
+	TotalBytes int64    `json:"total_bytes"`
+	Failed     int64    `json:"failed"`
+	Errors     []string `json:"errors,omitempty"`
+	Done       bool     `json:"done"`
+}
+
+// Fail counts a failure.
+func (p *Progress) Fail(cause string) {
+	if p.Failed++; len(p.Errors) < maxErrors {
+		p.Errors = append(p.Errors, cause)
+	}
+}
+
+// Plus returns the progress of two jobs together.
+func (p Progress) Plus(q Progress) Progress {
+	errs := slices.Concat(p.Errors, q.Errors)
+	return Progress{
+		p.Files + q.Files, p.TotalFiles + q.TotalFiles, p.Bytes + q.Bytes, p.TotalBytes + q.TotalBytes,
+		p.Failed + q.Failed, errs[:min(len(errs), maxErrors)], p.Done && q.Done,
+	}
+}
+
+// Job is one run over some paths. Its zero value is ready.
+type Job struct {
+	mu       sync.Mutex // guards progress
+	progress Progress
+}
+
+// Progress may be called while Run runs.
+func (j *Job) Progress() Progress {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	return j.progress
+}
+
+func (j *Job) update(change func(*Progress)) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	change(&j.progress)
+}
+
+func (j *Job) fail(err error) { j.update(func(p *Progress) { p.Fail(err.Error()) }) }
+
+// Run goes on past the files that fail.
+func (j *Job) Run(ctx context.Context, action Action, paths []string) {
+	// Long enough for the totals to be known early, in all but the largest trees.
+	queue := make(chan File, 1<<16)
+	var workers sync.WaitGroup
+	for range readers {
+		workers.Go(func() {
+			space := make([]byte, chunk)
+			for f := range queue {
+				if err := j.treat(ctx, action, f, space); err != nil {
+					j.fail(err)
+				} else {
+					j.update(func(p *Progress) { p.Files++ })
+				}
+			}
+		})
+	}
+	Walk(ctx, paths, func(f File) {
+		j.update(func(p *Progress) { p.TotalFiles, p.TotalBytes = p.TotalFiles+1, p.TotalBytes+f.Size })
+		queue <- f
+	}, j.fail)
+	close(queue)
+	workers.Wait()
+	j.update(func(p *Progress) { p.Done = true })
+}
+
+func (j *Job) treat(ctx context.Context, action Action, f File, space []byte) error {
+	file, err := f.Open()
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	if action == Evict {
+		if err := unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_DONTNEED); err != nil {
+			return &os.PathError{Op: "evict", Path: f.Path, Err: err}
+		}
+		j.update(func(p *Progress) { p.Bytes += f.Size })
+		return nil
+	}
+	for ctx.Err() == nil {
+		n, err := file.Read(space)
+		j.update(func(p *Progress) { p.Bytes += int64(n) })
+		if errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+	}
+	return ctx.Err()
+}
