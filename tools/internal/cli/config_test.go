@@ -1,7 +1,6 @@
-package main
+package cli
 
 import (
-	"log/slog"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -18,7 +17,7 @@ import (
 
 const fullConfig = `# Café
 key-file = "/etc/key"
-join = ["a", "b:9000,c", "d\ne"]
+join = ["a", "b:9000,c", "d\ne[1-2]"]
 listen = ":7000"
 name = "n1"
 run-dir = "/run/x"
@@ -27,6 +26,11 @@ discards = false
 coordinator = false
 settle = "3s"
 log-level = "debug"
+log-format = "json"
+metrics = ":9475"
+discard-batch = 100
+origin-share = 0.25
+read-ahead = "4 MiB"
 
 [[mount]]
 origin = "/a,b"
@@ -53,8 +57,9 @@ func TestConfigFileAndFlags(t *testing.T) {
 		t.Fatal(err)
 	}
 	want := agent.Config{
-		KeyFile: "/etc/key", Join: []string{"a", "b:9000", "c", "d", "e"}, Listen: ":7000", Name: "n1", RunDir: "/run/x",
-		NoDiscards: true, NoCoordinator: true, Settle: 3 * time.Second, LogLevel: slog.LevelDebug, Source: path,
+		KeyFile: "/etc/key", Join: []string{"a", "b:9000", "c", "d", "e1", "e2"}, Listen: ":7000", Name: "n1", RunDir: "/run/x",
+		NoDiscards: true, NoCoordinator: true, Settle: 3 * time.Second, LogJSON: true, Metrics: ":9475",
+		Choices: agent.Choices{"log-level": "debug", "discard-batch": "100", "origin-share": "0.25", "read-ahead": "4 MiB"}, Source: path,
 		Mounts: []agent.Mount{{Origin: "/a,b", At: "/c", Export: "x"}, {Origin: "/d"}},
 	}
 	if got, err := parseFlags(t, "--config", path).resolve(); err != nil || !reflect.DeepEqual(got, want) {
@@ -76,30 +81,34 @@ func TestEachFlagIsAKey(t *testing.T) {
 }
 
 var badConfigs = map[string]string{
-	"\nkeyfile = 'k'":             `line 2: unknown key "keyfile"; the nearest is "key-file"`,
-	"[[mounts]]\norigin = '/a'":   `line 1: unknown key "mounts"; the nearest is "mount"`,
-	"[[mount]]\noriqin = '/a'":    `line 2: unknown key "oriqin" in a mount; the nearest is "origin"`,
-	"[[mount]]\nname = 'n'":       "move it above the first [[mount]]",
-	"origin = '/a'":               "put it below a [[mount]]",
-	"name = 'a'\nName = 'b'":      `unknown key "Name"; the nearest is "name"`,
-	"[[mount]]\n[[Mount]]":        `unknown key "Mount"`,
-	"[[mount]]\nat = ''\nAt = ''": `unknown key "At"`,
-	"name = 'a'\nname = 'b'":      "line 2: key name is already defined",
-	"join = 'a'":                  "join must be a list",
-	"discards = 'no'":             "discards must be true or false",
-	"mount = '/a'":                "mount must be a table",
-	"settle = 2":                  "settle must be text in quotes",
-	"name.first = 'a'":            "name must be text in quotes",
-	"[[mount]]\norigin = 1":       "line 2: origin must be text in quotes",
-	"name = n1":                   `line 1: the value must be "text in quotes"`,
-	"discards = True":             "true, false",
-	"name = “n1”":                 "U+201C",
-	"\nname =\u00a0'n1'":          "line 2: unexpected character U+00A0",
-	"\n# caf\xe9":                 "line 2: it is not UTF-8",
-	"n\x00a\x00m\x00e\x00":        "save the file as UTF-8",
-	"bulk = 'pigeon'":             `bulk = "pigeon": `,
-	"log-level = 'loud'":          "the levels are",
-	"settle = '2'":                "missing unit",
+	"\nkeyfile = 'k'":              `line 2: unknown key "keyfile"; the nearest is "key-file"`,
+	"[[mounts]]\norigin = '/a'":    `line 1: unknown key "mounts"; the nearest is "mount"`,
+	"[[mount]]\noriqin = '/a'":     `line 2: unknown key "oriqin" in a mount; the nearest is "origin"`,
+	"[[mount]]\nname = 'n'":        "move it above the first [[mount]]",
+	"origin = '/a'":                "put it below a [[mount]]",
+	"name = 'a'\nName = 'b'":       `unknown key "Name"; the nearest is "name"`,
+	"[[mount]]\n[[Mount]]":         `unknown key "Mount"`,
+	"[[mount]]\nat = ''\nAt = ''":  `unknown key "At"`,
+	"name = 'a'\nname = 'b'":       "line 2: key name is already defined",
+	"join = 'a'":                   "join must be a list",
+	"discards = 'no'":              "discards must be true or false",
+	"mount = '/a'":                 "mount must be a table",
+	"settle = 2":                   "settle must be text in quotes",
+	"name.first = 'a'":             "name must be text in quotes",
+	"[[mount]]\norigin = 1":        "line 2: origin must be text in quotes",
+	"name = n1":                    `line 1: the value must be "text in quotes"`,
+	"discards = True":              "true, false",
+	"name = “n1”":                  "U+201C",
+	"\nname =\u00a0'n1'":           "line 2: unexpected character U+00A0",
+	"\n# caf\xe9":                  "line 2: it is not UTF-8",
+	"n\x00a\x00m\x00e\x00":         "save the file as UTF-8",
+	"bulk = 'pigeon'":              `bulk = "pigeon": `,
+	"log-level = 'loud'":           `line 1: log-level = "loud": it must be one of`,
+	"\nlog-level = 'wran'":         `line 2: log-level = "wran": it must be one of debug, info, warn, error; the nearest is "warn"`,
+	"# join = []\njoin = ['n[1']":  `line 2: join = "n[1": the brackets`,
+	"[[mount]]\nconsistency = 'x'": `line 2: consistency = "x"`,
+	"read-ahead = [1]":             "line 1",
+	"settle = '2'":                 "with its unit",
 }
 
 func TestBadConfigNamesItsCause(t *testing.T) {

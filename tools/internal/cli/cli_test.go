@@ -1,11 +1,14 @@
-package main
+package cli
 
 import (
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
 	"unicode/utf8"
+
+	"github.com/spf13/cobra"
 )
 
 func TestExitCodes(t *testing.T) {
@@ -24,14 +27,31 @@ func TestExitCodes(t *testing.T) {
 		{"keygen absent/key", exitFailed, "cannot create"},
 		{"status --run-dir .", exitFailed, "no agent runs"},
 		{"restart --run-dir .", exitFailed, "no agent runs"},
+		{"version", 0, "linux/"},
+		{"top --run-dir .", exitFailed, "no agent runs"},
+		{"top --interval 1ms", exitUsage, "at least"},
+		{"where .", exitFailed, "not on a pagemesh mount"},
+		{"warm", exitUsage, "PATH is missing"},
+		{"warm --from absent", exitUsage, "cannot read the path list"},
+		{"warm --user root .", exitUsage, "goes with --nodes"},
+		{"warm --nodes , .", exitUsage, "names no node"},
+		{"warm --nodes n1 --user no-such-user .", exitUsage, "does not know"},
+		{"evict --nodes n[2-1] .", exitUsage, "rising"},
+		{"ping n1 --count 0", exitUsage, "1 to 100"},
+		{"tune sett", exitUsage, "did you mean set?"},
+		{"tune get readahead", exitUsage, `the nearest is "read-ahead"`},
+		{"tune set read-ahead", exitUsage, "has no value"},
+		{"tune set read-ahead 10 GiB", exitUsage, "from 0 to 64MiB"},
+		{"mount /a,at=/a/b", exitUsage, "one within the other"},
+		{agent + "--key-file key --mount nfs --metrics 9475", exitUsage, "give ADDR:PORT"},
 		{"keygen", exitUsage, "FILE is missing"},
 		{"keygen a b", exitUsage, `unexpected argument "b"`},
 		{"staus", exitUsage, "did you mean status?"},
 		{agent + "--\x1b[2J", exitUsage, `--\x1b[2J; see pagemesh agent --help`},
-		{agent + "--bulk pigeon", exitUsage, "lanes"},
+		{agent + "--bulk pigeon", exitUsage, `the nearest is "auto"`},
 		{agent + "--mount nfs", exitUsage, "no --key-file"},
 		{agent + "--key-file key", exitUsage, "nothing to cover"},
-		{agent + "--key-file key --mount nfs,ro", exitUsage, `unknown option "ro"`},
+		{agent + "--key-file key --mount nfs,exprot=x", exitUsage, `unknown option "exprot"; the nearest is "export"`},
 		{agent + "--key-file key --mount nfs,consistency=none", exitUsage, "consistency"},
 		{agent + "--key-file key --mount nfs --settle 0", exitUsage, "above 0"},
 		{agent + "--key-file absent --mount nfs", exitUsage, "cannot read the key file"},
@@ -39,7 +59,7 @@ func TestExitCodes(t *testing.T) {
 		{agent + "--config key", exitUsage, "line 1"},
 	} {
 		var stdout, stderr strings.Builder
-		code := run(strings.Fields(c.line), &stdout, &stderr)
+		code := Run(strings.Fields(c.line), &stdout, &stderr)
 		said, other := stdout.String(), stderr.String()
 		if c.code != 0 {
 			said, other = other, said
@@ -51,6 +71,33 @@ func TestExitCodes(t *testing.T) {
 			t.Errorf("%q prints the key", c.line)
 		}
 	}
+}
+
+func TestEveryCommandHasAnExample(t *testing.T) {
+	for queue := []*cobra.Command{Root()}; len(queue) > 0; queue = append(queue[1:], queue[0].Commands()...) {
+		if cmd := queue[0]; !strings.Contains(cmd.Example, cmd.CommandPath()) {
+			t.Errorf("%s has the example %q", cmd.CommandPath(), cmd.Example)
+		}
+	}
+}
+
+func TestPathListReadsAsEditorsSaveIt(t *testing.T) {
+	for _, text := range []string{"/a b\n/é,c\n", "\ufeff /a b \r\n\r\n\t/é,c", "\xff\xfe/\x00a\x00 \x00b\x00\n\x00/\x00\xe9\x00,\x00c\x00", "/a b\x00/é,c\x00"} {
+		if got, err := readPathList("-", strings.NewReader(text)); err != nil || !slices.Equal(got, []string{"/a b", "/é,c"}) {
+			t.Errorf("%q gives %q (%v)", text, got, err)
+		}
+	}
+}
+
+func FuzzPathList(f *testing.F) {
+	f.Add(" /a \n\n/b")
+	f.Fuzz(func(t *testing.T, text string) {
+		for _, path := range splitPaths(text) {
+			if path == "" || strings.Contains(path, "\x00") || !strings.Contains(text, path) {
+				t.Fatalf("%q gives the path %q", text, path)
+			}
+		}
+	})
 }
 
 func FuzzPrintable(f *testing.F) {

@@ -1,4 +1,4 @@
-package main
+package cli
 
 import (
 	"strings"
@@ -11,10 +11,12 @@ var mountFlags = []struct {
 	refusal string
 }{
 	{text: "/a=b", want: mountOptions{Origin: "/a=b"}},
-	{text: "/a b,export=s:/x=y, at=/c,", want: mountOptions{Origin: "/a b", At: "/c", Export: "s:/x=y"}},
+	{text: "/a b,export=s:/x=y, at=/c", want: mountOptions{Origin: "/a b", At: "/c", Export: "s:/x=y"}},
 	{text: "/a,consistency=close-to-open", want: mountOptions{Origin: "/a", Consistency: "close-to-open"}},
-	{text: "/a,/b", refusal: `unknown option "/b"`},
-	{text: "/a,at", refusal: "at= has no value"},
+	{text: "/a,b, c,at=/d,é", want: mountOptions{Origin: "/a,b, c", At: "/d,é"}},
+	{text: `/a\,n=1`, want: mountOptions{Origin: "/a,n=1"}},
+	{text: "/a,n=1", refusal: `unknown option "n"`},
+	{text: "/a,at=", refusal: "its at is empty"},
 	{text: "/a,at=/b,at=/c", refusal: "at= is given twice"},
 }
 
@@ -36,10 +38,14 @@ func FuzzParseMount(f *testing.F) {
 		if err != nil {
 			return
 		}
-		plain := m.Origin
+		escape := strings.NewReplacer(",", `\,`).Replace
+		if strings.Contains(m.Origin+m.At+m.Export, `\`) {
+			return // a path that ends in one cannot be followed by an option
+		}
+		plain := escape(m.Origin)
 		for key, value := range map[string]string{"at": m.At, "export": m.Export, "consistency": m.Consistency} {
 			if value != "" {
-				plain += "," + key + "=" + value
+				plain += "," + key + "=" + escape(value)
 			}
 		}
 		if again, err := parseMount(plain); err != nil || again != m || strings.Count(plain, "=") != strings.Count(text, "=") {

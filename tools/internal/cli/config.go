@@ -1,19 +1,20 @@
-package main
+package cli
 
 import (
 	"errors"
 	"fmt"
 	"maps"
 	"reflect"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 	"unicode/utf8"
 
-	"github.com/agnivade/levenshtein"
 	"github.com/pelletier/go-toml/v2"
 	"github.com/spf13/pflag"
 
+	"github.com/pagemesh/pagemesh/internal/spelling"
 	"github.com/pagemesh/pagemesh/internal/textfile"
 )
 
@@ -21,30 +22,59 @@ const maxConfigSize = 4 << 20
 
 // configFile has a key for each flag. A key that is absent is nil.
 type configFile struct {
-	KeyFile     *string        `toml:"key-file"`
-	Join        []string       `toml:"join"`
-	Listen      *string        `toml:"listen"`
-	Name        *string        `toml:"name"`
-	RunDir      *string        `toml:"run-dir"`
-	Bulk        *string        `toml:"bulk"`
-	Discards    *bool          `toml:"discards"`
-	Coordinator *bool          `toml:"coordinator"`
-	Settle      *string        `toml:"settle"`
-	LogLevel    *string        `toml:"log-level"`
-	Mounts      []mountOptions `toml:"mount"`
+	KeyFile     *string  `toml:"key-file"`
+	Join        []string `toml:"join"`
+	Listen      *string  `toml:"listen"`
+	Name        *string  `toml:"name"`
+	RunDir      *string  `toml:"run-dir"`
+	Bulk        *string  `toml:"bulk"`
+	Discards    *bool    `toml:"discards"`
+	Coordinator *bool    `toml:"coordinator"`
+	Settle      *string  `toml:"settle"`
+	Metrics     *string  `toml:"metrics"`
+	LogFormat   *string  `toml:"log-format"`
+
+	DiscardBatch   *scalar `toml:"discard-batch"`
+	DiscardDelay   *scalar `toml:"discard-delay"`
+	SilenceTimeout *scalar `toml:"silence-timeout"`
+	StallTimeout   *scalar `toml:"stall-timeout"`
+	ReadAhead      *scalar `toml:"read-ahead"`
+	OriginShare    *scalar `toml:"origin-share"`
+	ServeRate      *scalar `toml:"serve-rate"`
+	LogLevel       *scalar `toml:"log-level"`
+
+	Mounts []mountOptions `toml:"mount"`
 }
 
-// applyConfig sets the flags that the command line has not, and returns the file's mounts.
-func applyConfig(path string, flags *pflag.FlagSet) ([]mountOptions, error) {
-	text, _, err := textfile.Read(path, maxConfigSize)
-	if err != nil {
+// scalar is a value as it is written, with quotes or without.
+type scalar []byte
+
+func (s *scalar) UnmarshalText(text []byte) error {
+	*s = slices.Clone(text)
+	return nil
+}
+
+// readConfig sets the flags that the command line has not, and returns the file's mounts.
+func (o *options) readConfig() (mounts []mountOptions, err error) {
+	path := o.config.Source
+	if path == "" {
+		return nil, nil
+	}
+	if o.text, _, err = textfile.Read(path, maxConfigSize); err != nil {
 		return nil, fmt.Errorf("cannot read the config %q: %w", path, err)
 	}
-	mounts, err := applyConfigText(text, flags)
-	if err != nil {
+	if mounts, err = applyConfigText(o.text, o.flags); err != nil {
 		return nil, fmt.Errorf("the config %q: %w", path, err)
 	}
 	return mounts, nil
+}
+
+// lineOf returns the first line that sets a key, or starts its table, and has the given text; or 0.
+func lineOf(text, key, with string) int {
+	sets := regexp.MustCompile(`(^|[{,])[\s\[]*["']?` + regexp.QuoteMeta(key) + `["']?\s*[=\]]`)
+	return 1 + slices.IndexFunc(strings.Split(text, "\n"), func(line string) bool {
+		return sets.MatchString(line) && strings.Contains(line, with) && !strings.HasPrefix(strings.TrimSpace(line), "#")
+	})
 }
 
 func applyConfigText(text string, flags *pflag.FlagSet) ([]mountOptions, error) {
@@ -60,19 +90,26 @@ func applyConfigText(text string, flags *pflag.FlagSet) ([]mountOptions, error) 
 		if flag.Changed || value.IsNil() {
 			continue
 		}
-		var err error
+		var texts []string
 		switch v := value.Interface().(type) {
 		case *string:
-			err = flag.Value.Set(*v)
+			texts = []string{*v}
+		case *scalar:
+			texts = []string{string(*v)}
 		case *bool:
-			err = flag.Value.Set(strconv.FormatBool(*v))
+			texts = []string{strconv.FormatBool(*v)}
 		case []string:
-			// Set would read each item as CSV, and drop all but its first line.
-			items := strings.FieldsFunc(strings.Join(v, ","), func(r rune) bool { return r == ',' || r == '\n' })
-			err = flag.Value.(pflag.SliceValue).Replace(items)
+			texts = v
 		}
-		if err != nil {
-			return nil, fmt.Errorf("%s = %q: %w", flag.Name, fmt.Sprint(reflect.Indirect(value)), err)
+		for _, given := range texts {
+			if err := flag.Value.Set(given); err != nil {
+				return nil, fmt.Errorf("line %d: %s = %.80q: %w", lineOf(text, flag.Name, ""), flag.Name, given, err)
+			}
+		}
+	}
+	for _, m := range file.Mounts {
+		if err := m.check(); err != nil {
+			return nil, fmt.Errorf("line %d: %w", lineOf(text, "consistency", m.Consistency), err)
 		}
 	}
 	return file.Mounts, nil
@@ -89,7 +126,7 @@ func checkCase(text string) error {
 		table, _ := value.(map[string]any)
 		for _, key := range slices.Sorted(maps.Keys(table)) {
 			if lower := strings.ToLower(key); key != lower {
-				return fmt.Errorf("unknown key %q; the nearest is %q", key, lower)
+				return fmt.Errorf("line %d: unknown key %q; the nearest is %q", lineOf(text, strings.ToValidUTF8(key, "?"), ""), key, lower)
 			}
 		}
 	}
@@ -109,9 +146,9 @@ func explain(err error, text string) error {
 		case len(key) > 1 && key[0] == "mount" && slices.Contains(top, name):
 			return fmt.Errorf("line %d: %q is not a key of a mount; move it above the first [[mount]]", line, name)
 		case len(key) > 1 && key[0] == "mount":
-			return fmt.Errorf("line %d: unknown key %q in a mount; the nearest is %q", line, name, nearest(name, keysOf[mountOptions]()))
+			return fmt.Errorf("line %d: unknown key %q in a mount; the nearest is %q", line, name, spelling.Nearest(name, keysOf[mountOptions]()))
 		}
-		return fmt.Errorf("line %d: unknown key %q; the nearest is %q", line, key[0], nearest(key[0], top))
+		return fmt.Errorf("line %d: unknown key %q; the nearest is %q", line, key[0], spelling.Nearest(key[0], top))
 	}
 	if broken, ok := errors.AsType[*toml.DecodeError](err); ok {
 		line, _ := broken.Position()
@@ -169,11 +206,4 @@ func keysOf[T configFile | mountOptions]() (keys []string) {
 		keys = append(keys, field.Tag.Get("toml"))
 	}
 	return keys
-}
-
-func nearest(key string, known []string) string {
-	key = key[:min(len(key), 64)]
-	return slices.MinFunc(known, func(a, b string) int {
-		return levenshtein.ComputeDistance(key, a) - levenshtein.ComputeDistance(key, b)
-	})
 }
