@@ -14,13 +14,14 @@ export PAGEMESH_BIN := $(CURDIR)/bin/test/pagemesh
 export PAGEMESH_BIN_CORRUPT := $(CURDIR)/bin/test/pagemesh-corrupt
 export PAGEMESH_BIN_NOVERSION := $(CURDIR)/bin/test/pagemesh-noversion
 export PAGEMESH_BIN_LAB := $(CURDIR)/bin/test/lab
+export PAGEMESH_INSTALLS := $(CURDIR)/bin/test/installs
 export PAGEMESH_GUEST_SUITE := $(CURDIR)/bin/test/guest-suite
 
 LINT_VERSION := v2.15.0
 LINT := bin/golangci-lint-$(LINT_VERSION)/golangci-lint
 
 # The tests that are run again with the race detector in the agent.
-RACE_TESTS := TestLateReaderIsServedByHolders|TestChangedFileIsFreshEverywhere|TestRestartFailsNoCall|TestFaults
+RACE_TESTS := TestLateReaderIsServedByHolders|TestChangedFileIsFreshEverywhere|TestRestartFailsNoCall|TestFaults|TestTune|TestMountAndUnmount
 
 # Flags for the demo, as in: make demo DEMO='--size 100MB'
 DEMO :=
@@ -31,10 +32,56 @@ DURATION := 1h
 FAULTS :=
 SEED := 1
 
-.PHONY: build demo test test-binaries race soak lint generate
+NFPM_VERSION := v2.48.0
+NFPM := bin/nfpm-$(NFPM_VERSION)/nfpm
+
+# Where make install puts things, below DESTDIR.
+PREFIX := /usr/local
+SHARE := $(DESTDIR)$(PREFIX)/share
+# The packages' version, and their architectures.
+VERSION := 0.1.0
+ARCHS := amd64 arm64
+
+.PHONY: build all install package demo test test-binaries test-installs race race-binaries soak lint generate
 
 build:
 	go build -o bin/pagemesh ./tools/pagemesh
+
+# What install needs. After make all, sudo make install builds nothing, and needs no Go.
+SOURCES := go.mod $(shell find agent bpf coordinator internal membership tools transport *.go -name '*.go' -o -name '*.o')
+BINARY := bin/pagemesh
+
+all: bin/pagemesh bin/share
+
+bin/pagemesh: $(SOURCES)
+	go build -o $@ ./tools/pagemesh
+	@touch $@
+
+bin/share: $(SOURCES)
+	rm -rf $@
+	go run ./tools/manual share $@
+	gzip -9n $@/man/man1/*.1
+
+install: $(BINARY) bin/share
+	install -D -m 755 $(BINARY) '$(DESTDIR)$(PREFIX)/bin/pagemesh'
+	sed 's|/usr/bin/|$(PREFIX)/bin/|' packaging/pagemesh.service | install -D -m 644 /dev/stdin '$(DESTDIR)$(PREFIX)/lib/systemd/system/pagemesh.service'
+	set -e; for file in $$(cd bin/share && find . -type f); do install -D -m 644 bin/share/$$file '$(SHARE)'/$$file; done
+	install -D -m 644 -t '$(SHARE)/doc/pagemesh' README.md LICENSE
+	install -D -m 644 -t '$(SHARE)/doc/pagemesh/docs' docs/*.md
+	install -D -m 644 -t '$(SHARE)/pagemesh' packaging/monitoring/*
+	install -m 755 packaging/slurm-prolog.sh '$(SHARE)/pagemesh'
+	[ -e '$(DESTDIR)/etc/pagemesh/pagemesh.toml' ] || install -D -m 644 -t '$(DESTDIR)/etc/pagemesh' packaging/pagemesh.toml
+
+package: bin/share $(NFPM)
+	set -e; for arch in $(ARCHS); do \
+		rm -rf dist/root; \
+		GOARCH=$$arch go build -o bin/$$arch/pagemesh -ldflags '-s -w -X github.com/pagemesh/pagemesh/internal/release.version=$(VERSION)' ./tools/pagemesh; \
+		$(MAKE) -s install BINARY=bin/$$arch/pagemesh DESTDIR=dist/root PREFIX=/usr; \
+		for format in deb rpm; do GOARCH=$$arch VERSION=$(VERSION) $(NFPM) package -f packaging/nfpm.yaml -p $$format -t dist; done; \
+	done; rm -r dist/root
+
+$(NFPM):
+	GOBIN='$(CURDIR)/$(@D)' go install github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION)
 
 demo: build
 	@$(INSTALL) demo
@@ -47,15 +94,26 @@ test-binaries:
 	go build -o '$(PAGEMESH_BIN_NOVERSION)' -tags fault_noversion ./tools/pagemesh
 	go build -o '$(PAGEMESH_BIN_LAB)' ./tools/lab
 
+# One tree from the .deb, and one from a clone of the last commit that is built elsewhere and then removed.
+test-installs:
+	rm -rf '$(PAGEMESH_INSTALLS)' && mkdir -p '$(PAGEMESH_INSTALLS)'
+	$(MAKE) package ARCHS=$$(go env GOARCH)
+	dpkg-deb -x dist/pagemesh_$(VERSION)_$$(go env GOARCH).deb '$(PAGEMESH_INSTALLS)/deb'
+	clone=$$(mktemp -d) && trap 'rm -rf "$$clone"' EXIT && git clone -q . "$$clone" && \
+		$(MAKE) -s -C "$$clone" install PREFIX=/opt/pagemesh DESTDIR='$(PAGEMESH_INSTALLS)/clone'
+
 test: test-binaries
 	@$(INSTALL) test
+	$(MAKE) test-installs
 	go test -c -o '$(PAGEMESH_GUEST_SUITE)' -tags guest ./tests/guest/suite
 	$(GO_TEST) -timeout 25m ./... $(TEST)
 
-race: test-binaries
+race-binaries:
 	@$(INSTALL) race
-	CGO_ENABLED=1 $(GO_TEST) -race $$(go list ./... | grep -v '/pagemesh/tests')
 	CGO_ENABLED=1 go build -o '$(PAGEMESH_BIN)-race' -race ./tools/pagemesh
+
+race: test-binaries race-binaries
+	CGO_ENABLED=1 $(GO_TEST) -race $$(go list ./... | grep -v '/pagemesh/tests')
 	PAGEMESH_BIN='$(PAGEMESH_BIN)-race' $(GO_TEST) ./tests -run '^($(RACE_TESTS))$$'
 
 soak: test-binaries
@@ -72,4 +130,4 @@ $(LINT):
 
 generate:
 	@$(INSTALL) probes
-	go generate ./bpf
+	go generate ./bpf ./tools/manual

@@ -19,6 +19,41 @@ func (c cluster) pagemesh(args ...string) *exec.Cmd {
 	return exec.Command(filepath.Join(c.Dir, "pagemesh"), args...)
 }
 
+// ask runs a command against a node's agent, as root, and returns its output.
+func (c cluster) ask(n *lab.Node, args ...string) string {
+	c.t.Helper()
+	return c.start(n, c.command(n, args...)).succeed(c.t)
+}
+
+func (c cluster) command(n *lab.Node, args ...string) *exec.Cmd {
+	return c.pagemesh(append(args, "--run-dir", n.Agent.RunDir)...)
+}
+
+// askJSON is ask with --json.
+func askJSON[T any](c cluster, n *lab.Node, args ...string) (value T) {
+	c.t.Helper()
+	must(c.t, json.Unmarshal([]byte(c.ask(n, append(args, "--json")...)), &value))
+	return value
+}
+
+// fails checks that a command exits with 1 and prints the words, and returns its output.
+func (c cluster) fails(n *lab.Node, cmd *exec.Cmd, words ...string) string {
+	c.t.Helper()
+	j := c.start(n, cmd)
+	if exit, ok := errors.AsType[*exec.ExitError](j.Wait()); !ok || exit.ExitCode() != exitFailed {
+		c.t.Fatalf("%s should exit with 1 (%v): %s", cmd, exit, j.output())
+	}
+	must(c.t, says(j.output(), words...))
+	return j.output()
+}
+
+func says(text string, words ...string) error {
+	if word := missingWord(text, words); word != "" {
+		return fmt.Errorf("%q is missing from:\n%s", word, text)
+	}
+	return nil
+}
+
 // newKey makes a key file, and returns its path.
 func (c cluster) newKey() string {
 	c.t.Helper()

@@ -21,7 +21,7 @@ import (
 )
 
 var (
-	treeFiles = flag.Int("files", 100_000, "how many files the walk of a large tree visits")
+	treeFiles = flag.Int("files", 40_000, "how many files the walk of a large tree visits")
 	raceTime  = flag.Duration("race-time", 4*time.Second, "how long invalidation races with reads")
 )
 

@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/netip"
 	"os/exec"
+	"syscall"
 
 	"github.com/vishvananda/netlink"
 
@@ -100,7 +101,8 @@ func (n *Network) Close() {
 }
 
 func linkAddress(addr netip.Addr) *netlink.Addr {
-	return &netlink.Addr{IPNet: &net.IPNet{IP: addr.AsSlice(), Mask: net.CIDRMask(prefixBits, addr.BitLen())}}
+	// Without the flag, an IPv6 address is of no use for its first second.
+	return &netlink.Addr{IPNet: &net.IPNet{IP: addr.AsSlice(), Mask: net.CIDRMask(prefixBits, addr.BitLen())}, Flags: syscall.IFA_F_NODAD}
 }
 
 // AddAddress gives the host's link another address.
