@@ -15,8 +15,9 @@ contents:
     dst: /usr/bin/pagemesh
   - src: dist/root/usr/lib/systemd/system/pagemesh.service
     dst: /usr/lib/systemd/system/pagemesh.service
-  - src: dist/root/usr/share/
-    dst: /usr/share/
+  - src: dist/root/usr/share
+    dst: /usr/share
+    type: tree
   - src: dist/root/etc/pagemesh/pagemesh.toml
     dst: /etc/pagemesh/pagemesh.toml
     type: config|noreplace
