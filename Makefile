@@ -114,7 +114,7 @@ race-binaries:
 
 race: test-binaries race-binaries
 	CGO_ENABLED=1 $(GO_TEST) -race $$(go list ./... | grep -v '/pagemesh/tests')
-	PAGEMESH_BIN='$(PAGEMESH_BIN)-race' $(GO_TEST) ./tests -run '^($(RACE_TESTS))$$'
+	PAGEMESH_BIN='$(PAGEMESH_BIN)-race' $(GO_TEST) ./tests -run '^($(RACE_TESTS))$$' -args -faults 16
 
 soak: test-binaries
 	@$(INSTALL) lab

@@ -26,6 +26,12 @@ const agentPatience = 10 * time.Second
 // read, pass what there is of it, and why.
 func Diagnose(ctx context.Context, c Config, unread error) []Finding {
 	findings := doctor.Machine()
+	if unread == nil && c.Source != "" && os.Geteuid() == 0 {
+		// The checks below say more of these two.
+		if _, err := c.plan(ctx, ""); !faultOf(err, "key-file", "mount") {
+			unread = err
+		}
+	}
 	if unread != nil {
 		findings = append(findings, doctor.Failed("config", unread))
 	}
@@ -48,6 +54,11 @@ func Diagnose(ctx context.Context, c Config, unread error) []Finding {
 		return append(findings, doctor.Failed("reachability", err))
 	}
 	return append(findings, doctor.Cluster(status, replies)...)
+}
+
+func faultOf(err error, keys ...string) bool {
+	bad, ok := errors.AsType[*ConfigError](err)
+	return ok && slices.Contains(keys, bad.Key)
 }
 
 func (c Config) diagnoseKey(running bool) Finding {

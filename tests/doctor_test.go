@@ -37,6 +37,8 @@ func TestDoctorWithoutAnAgent(t *testing.T) {
 	healthy := c.diagnose(n)
 	must(t, errors.Join(is(fmt.Sprint("faults among ", healthy), len(healthy), 1), says(healthy["agent"], "skipped")))
 
+	must(t, says(c.diagnose(n, "--config", c.writeConfig(n, "metrics = '9475'"))["config"], "failure", "ADDR:PORT"))
+
 	open := filepath.Join(c.Dir, "open")
 	replace(t, open, readText(t, n.Agent.KeyFile), 0o644)
 	must(t, errors.Join(n.Agent.Start(), n.SetMTU(1200)))

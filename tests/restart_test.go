@@ -6,10 +6,13 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
+	"strings"
 	"syscall"
 	"testing"
 
 	"github.com/pagemesh/pagemesh/tests/internal/lab"
+	"github.com/pagemesh/pagemesh/tests/internal/network"
 	"github.com/pagemesh/pagemesh/tests/internal/workload"
 )
 
@@ -127,4 +130,29 @@ func TestRestartAddsAndRemovesMounts(t *testing.T) {
 	must(t, errors.Join(n.Agent.Restart(), mounts(dir, 0), n.Agent.KillWorker()))
 	must(t, errors.Join(local.VerifyAt(inside, 0, mb), inside.Close(), f.VerifyAt(untouched, 0, mb)))
 	c.await(n, func(s lab.Status) error { return is("mounts", len(s.Mounts), 1) })
+}
+
+func TestRestartIsRefusedWhileWritesWaitForTheServer(t *testing.T) {
+	need(t, "nft")
+	c := newCluster(t, 1)
+	n, f := c.Nodes[0], newFile(page)
+	writer := open(t, n.Mesh(f.name), os.O_WRONLY|os.O_CREATE)
+	_, err := writer.Write(f.At(0, page))
+	must(t, errors.Join(err, n.Drop(network.Cut(c.Server.Host))))
+	worker, threads, closed := c.status(n).PID, make(chan int), make(chan error, 1)
+	go func() {
+		runtime.LockOSThread()
+		defer runtime.UnlockOSThread()
+		threads <- syscall.Gettid()
+		closed <- writer.Close()
+	}()
+	call := fmt.Sprintf("/proc/self/task/%d/syscall", <-threads)
+	eventually(t, func() error {
+		return is("the thread's call", strings.Fields(readText(t, call))[0], fmt.Sprint(syscall.SYS_CLOSE))
+	})
+
+	c.fails(n, c.command(n, "restart"), "waited", "old worker goes on")
+	must(t, errors.Join(is("the worker", c.status(n).PID, worker), n.Heal()))
+	finish(t, func() error { return <-closed })
+	must(t, errors.Join(n.Agent.Restart(), f.Verify(c.Path(f.name))))
 }

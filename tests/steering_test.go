@@ -72,6 +72,23 @@ func TestWarmAndEvict(t *testing.T) {
 	})
 }
 
+func TestWarmOutlivesOneOfItsNodes(t *testing.T) {
+	c := newLab(t, lab.Options{Nodes: 3})
+	must(t, lab.StartAgents(c.Nodes))
+	n, leaver := c.Nodes[0], c.Nodes[2]
+	f := c.put(4 * mb)
+	// Both jobs read through the second node's mount, and wait for as long as that is frozen.
+	thaw, err := c.Nodes[1].Agent.Freeze()
+	must(t, err)
+	j := c.start(n, c.command(n, "warm", "--nodes", "n1,n3", c.Nodes[1].Mesh(f.name)))
+	eventually(t, func() error { return is("the leaver's processes", len(leaver.Agent.Processes()), 4) })
+	must(t, errors.Join(leaver.Agent.Stop(), thaw()))
+	if j.Wait() == nil {
+		t.Error("warm has not reported the node that left")
+	}
+	must(t, says(j.output(), "4.0 MB in 1 file", "n3: ", "not a member"))
+}
+
 func TestMountAndUnmount(t *testing.T) {
 	c := newCluster(t, 1)
 	n := c.Nodes[0]

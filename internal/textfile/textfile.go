@@ -2,6 +2,7 @@
 package textfile
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -42,6 +43,9 @@ func ReadAll(r io.Reader, limit int64) (string, error) {
 	}
 	if int64(len(raw)) > limit {
 		return "", fmt.Errorf("it is larger than the limit of %d bytes", limit)
+	}
+	if bytes.HasSuffix(raw, []byte{0}) && !bytes.HasPrefix(raw, []byte("\xff\xfe")) && !bytes.HasPrefix(raw, []byte("\xfe\xff")) {
+		return string(raw), nil // a program has written it, with NULs in place of lines
 	}
 	return decode(raw)
 }

@@ -8,8 +8,8 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"slices"
+	"strings"
 	"syscall"
 
 	"github.com/moby/sys/mountinfo"
@@ -18,12 +18,38 @@ import (
 
 // File is a regular file on a pagemesh mount.
 type File struct {
-	Path string
-	Size int64
+	Path   string
+	Size   int64
+	device uint64
 }
 
-// Open does not wait, even if the name has become a FIFO's.
-func (f File) Open() (*os.File, error) { return os.OpenFile(f.Path, os.O_RDONLY|unix.O_NONBLOCK, 0) }
+// idOf returns the device and the inode.
+func idOf(info fs.FileInfo) [2]uint64 {
+	st := info.Sys().(*syscall.Stat_t)
+	return [2]uint64{st.Dev, st.Ino}
+}
+
+// Open refuses whatever has taken the file's name since the walk, before it opens
+// that: the tree's owner could lead root to a device.
+func (f File) Open() (*os.File, error) {
+	handle, err := os.OpenFile(f.Path, unix.O_PATH, 0)
+	if err != nil {
+		return nil, err
+	}
+	defer handle.Close()
+	info, err := handle.Stat()
+	if err != nil {
+		return nil, err
+	}
+	if idOf(info)[0] != f.device || !info.Mode().IsRegular() {
+		return nil, fmt.Errorf("%s has been replaced by what is not a file on its mount", f.Path)
+	}
+	fd, err := unix.Open(fmt.Sprint("/proc/self/fd/", handle.Fd()), unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return nil, &os.PathError{Op: "open", Path: f.Path, Err: err}
+	}
+	return os.NewFile(uintptr(fd), f.Path), nil
+}
 
 // Walk visits each regular file below the paths once, however many names it has.
 // It follows a symlink only if that is one of the paths.
@@ -58,18 +84,17 @@ type walker struct {
 }
 
 func (w *walker) covers(info fs.FileInfo) bool {
-	return slices.Contains(w.devices, info.Sys().(*syscall.Stat_t).Dev)
+	return slices.Contains(w.devices, idOf(info)[0])
 }
 
 func (w *walker) enter(path string, info fs.FileInfo) {
-	st := info.Sys().(*syscall.Stat_t)
-	id := [2]uint64{st.Dev, st.Ino}
+	id := idOf(info)
 	if w.seen[id] || w.ctx.Err() != nil {
 		return
 	}
 	w.seen[id] = true
 	if info.Mode().IsRegular() {
-		w.visit(File{path, info.Size()})
+		w.visit(File{path, info.Size(), id[0]})
 	}
 	if !info.IsDir() {
 		return
@@ -80,7 +105,7 @@ func (w *walker) enter(path string, info fs.FileInfo) {
 	}
 	for _, e := range entries {
 		if info, err := e.Info(); err == nil && w.covers(info) {
-			w.enter(filepath.Join(path, e.Name()), info)
+			w.enter(strings.TrimSuffix(path, "/")+"/"+e.Name(), info) // not cleaned: .. may follow a symlink
 		} else if err != nil && !errors.Is(err, fs.ErrNotExist) {
 			w.fail(err)
 		}

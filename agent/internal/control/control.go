@@ -12,6 +12,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -37,8 +38,11 @@ const (
 	// MaxRequest and MaxReply are the size limits. Reading stops at them.
 	MaxRequest = 4 << 20
 	MaxReply   = 64 << 20
-	// maxGuests bounds the connections of users other than root.
-	maxGuests = 32
+	// maxGuestRequest is for users other than root. It has room for MaxStripes.
+	maxGuestRequest = 128 << 10
+	// maxGuests bounds the connections of those users together, and maxEach those of one.
+	maxGuests = 128
+	maxEach   = 16
 	// ioTimeout is how long a client may take to send its request, and to take its reply.
 	ioTimeout = 5 * time.Second
 )
@@ -48,7 +52,7 @@ type Handler func(r Request, uid uint32) (Reply, error)
 
 // Serve answers requests until the listener is closed.
 func Serve(listener net.Listener, handle Handler) {
-	guests := make(chan struct{}, maxGuests)
+	guests := guests{count: map[uint32]int{}}
 	for {
 		conn, err := listener.Accept()
 		if errors.Is(err, net.ErrClosed) {
@@ -58,28 +62,50 @@ func Serve(listener net.Listener, handle Handler) {
 			continue
 		}
 		peer, err := peerOf(conn)
-		guest := peer.Uid != 0
-		if err != nil || guest && len(guests) == cap(guests) {
+		if err != nil || !guests.change(peer.Uid, 1) {
 			_ = conn.Close()
 			continue
 		}
-		if guest {
-			guests <- struct{}{}
-		}
 		go func() {
 			answer(conn, peer.Uid, handle)
-			if guest {
-				<-guests
-			}
+			guests.change(peer.Uid, -1)
 		}()
 	}
+}
+
+// guests counts the connections of users other than root.
+type guests struct {
+	mu    sync.Mutex // guards the rest
+	count map[uint32]int
+	all   int
+}
+
+// change does nothing, and says so, if it would pass a bound.
+func (g *guests) change(uid uint32, by int) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	switch {
+	case uid == 0:
+		return true
+	case g.all+by > maxGuests || g.count[uid]+by > maxEach:
+		return false
+	}
+	g.all += by
+	if g.count[uid] += by; g.count[uid] == 0 {
+		delete(g.count, uid)
+	}
+	return true
 }
 
 func answer(conn net.Conn, uid uint32, handle Handler) {
 	defer conn.Close()
 	_ = conn.SetDeadline(time.Now().Add(ioTimeout))
 	var reply Reply
-	request, err := decode[Request](conn, MaxRequest)
+	limit := int64(MaxRequest)
+	if uid != 0 {
+		limit = maxGuestRequest
+	}
+	request, err := decode[Request](conn, limit)
 	if err == nil {
 		reply, err = handle(request, uid)
 	}
@@ -154,7 +180,7 @@ func Ask(ctx context.Context, runDir string, s Socket, r Request) (Reply, error)
 	case err != nil && ctx.Err() != nil:
 		return Reply{}, fmt.Errorf("the agent in %q has not answered: %w; see its log", runDir, ctx.Err())
 	case err != nil:
-		return Reply{}, fmt.Errorf("%w: %w; see its log", ErrDropped, err)
+		return Reply{}, fmt.Errorf("%w: %w; its worker has died, or you have %d commands running", ErrDropped, err, maxEach)
 	case reply.Error != "":
 		return Reply{}, errors.New(reply.Error)
 	}

@@ -67,11 +67,15 @@ func TestAsk(t *testing.T) {
 
 func TestBadRequestsReachNoHandler(t *testing.T) {
 	dir := serve(t, func(Request, uint32) (Reply, error) { return Reply{}, errors.New("handled") })
+	limit := MaxRequest
+	if os.Geteuid() != 0 {
+		limit = maxGuestRequest
+	}
 	for input, want := range map[string]string{
-		"status\n":                               "invalid character",
-		`{"command": 1}`:                         "cannot unmarshal",
-		strings.Repeat(" ", MaxRequest-2) + "{}": "handled",
-		strings.Repeat(" ", MaxRequest-1) + "{":  "over the limit",
+		"status\n":                          "invalid character",
+		`{"command": 1}`:                    "cannot unmarshal",
+		strings.Repeat(" ", limit-2) + "{}": "handled",
+		strings.Repeat(" ", limit-1) + "{":  "over the limit",
 	} {
 		conn, err := net.Dial("unix", WorkerSocket.In(dir))
 		if err != nil {
@@ -111,7 +115,7 @@ func TestGuestsCannotCrowdOutRoot(t *testing.T) {
 		return Reply{}, nil
 	})
 	var guests []<-chan error
-	for i := range maxGuests {
+	for i := range maxEach {
 		guests = append(guests, askAsGuest(t.Context(), dir, Request{Command: "stay"}))
 		select {
 		case <-entered:

@@ -147,7 +147,9 @@ type Job struct {
 	ID     JobID       `json:"id"`
 	Action warm.Action `json:"action,omitempty"`
 	Paths  []Path      `json:"paths,omitempty"`
-	As     User        `json:"as,omitzero"`
+	// Again says that the nodes have been asked before. One that has left since fails alone.
+	Again bool `json:"again,omitempty"`
+	As    User `json:"as,omitzero"`
 }
 
 // User is whom a job runs as.

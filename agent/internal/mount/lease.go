@@ -5,8 +5,6 @@ import (
 	"slices"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
@@ -58,7 +56,7 @@ func (o *op) public(n *node, dir origin.FD) bool {
 // leaseEntry returns the lease for the entry of n in the op's directory.
 func (o *op) leaseEntry(dir origin.FD, n *node, a *origin.Attr) time.Duration {
 	// An OPEN does not say by which name it came. If that were another file's by now, the open would find the old one by its other name.
-	linked := n.kind == unix.S_IFREG && a.Nlink > 1
+	linked := !n.isDir() && a.Nlink > 1
 	public := o.Lease > 0 && !isSpecial(n.kind) && !linked && o.public(o.node, dir)
 	o.mu.Lock()
 	defer o.mu.Unlock()

@@ -19,8 +19,11 @@ import (
 // first one opened is pinned, and answers both, however fast the name changes.
 // If it opened none, or was a READLINK, then what the lookup finds is held instead.
 
-// retryLasts bounds the wait for a second OPEN, which a killed thread never sends.
-const retryLasts = 5 * time.Second
+const (
+	// retryLasts bounds the wait for a second OPEN, which a killed thread never sends.
+	retryLasts    = 5 * time.Second
+	targetFollows = 200 * time.Millisecond
+)
 
 // retry is a thread's open that is between its two tries. FS.mu guards it.
 type retry struct {
@@ -33,8 +36,9 @@ type retry struct {
 	held   *origin.Descriptor // an O_PATH one, or nil
 	flags  int
 	who    *origin.Cred
-	// inherited says that an earlier worker saw the first try, and perhaps the lookup.
-	inherited bool
+	// anyNode says that the next OPEN is the second try, whatever its node: an
+	// earlier worker saw the first, or a symlink has been followed since.
+	anyNode bool
 }
 
 // askRetry takes over found, which may be nil, and returns errRetry.
@@ -135,12 +139,18 @@ func (o *op) reachLink(do func(origin.FD) error) error {
 	thread := task.ID(o.header.Pid)
 	o.mu.Lock()
 	r := o.retries[thread]
+	var held *origin.Descriptor
 	// Any other symlink is on the way to the name that the retry is for.
-	second := r != nil && r.node == o.node.id && r.held != nil
+	if r != nil && r.node == o.node.id && r.held != nil {
+		held, r.held = r.held, nil
+		// The kernel has no further try for the target's OPEN, which comes at once if at all.
+		r.anyNode, r.places = true, []place{{}}
+		r.timer.Reset(targetFollows)
+	}
 	o.mu.Unlock()
-	if second && o.removeRetry(thread, r) != nil {
-		defer r.unpin()
-		return do(r.held.FD)
+	if held != nil {
+		defer held.Drop()
+		return do(held.FD)
 	}
 	err := o.reach(o.node, do)
 	if errors.Is(err, errRetry) || errors.Is(err, unix.ESTALE) {
@@ -161,8 +171,8 @@ func (o *op) takeRetry(n *node, flags int) (found *opened, second bool) {
 	if r == nil {
 		return nil, false
 	}
-	second = r.node == n.id || r.inherited
-	if second && r.held != nil {
+	second = r.node == n.id || r.anyNode
+	if r.node == n.id && r.held != nil {
 		defer r.unpin()
 		since := cache.Now()
 		if fd, err := r.held.Reopen(flags & passedFlags); err == nil {

@@ -1,6 +1,7 @@
 package mount
 
 import (
+	"errors"
 	"os"
 	"strconv"
 	"strings"
@@ -46,18 +47,23 @@ func (o *op) guardPlanted(dir origin.FD, a *origin.Attr) error {
 	})
 }
 
-// guardPlantedNode is guardPlanted in the directory where a node was seen last.
+// guardPlantedNode is guardPlanted wherever a node has been seen: the request does not say by which name it came.
 func (o *op) guardPlantedNode(n *node, a *origin.Attr) error {
+	if a.Uid == o.header.Uid {
+		return nil
+	}
 	o.mu.Lock()
 	places := n.places
 	o.mu.Unlock()
-	if len(places) == 0 || a.Uid == o.header.Uid {
-		return nil
+	for _, at := range places[:min(len(places), max(1, int(a.Nlink)))] {
+		dir, err := o.directory(o.find(at.parent), 0)
+		if err != nil {
+			continue // the caller has not come through a directory that is gone
+		}
+		err = o.guardPlanted(dir.FD, a)
+		if dir.Drop(); errors.Is(err, unix.EACCES) {
+			return err
+		}
 	}
-	dir, err := o.directory(o.find(places[0].parent), 0)
-	if err != nil {
-		return nil // the caller has not come through a directory that is gone
-	}
-	defer dir.Drop()
-	return o.guardPlanted(dir.FD, a)
+	return nil
 }

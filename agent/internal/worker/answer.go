@@ -29,7 +29,7 @@ var errands = []control.Command{control.ShowStatus, control.Tune, control.Survey
 
 // needsRoot says which requests change something, load the network, or name files without proof of a right to them.
 func needsRoot(r control.Request) bool {
-	return len(r.Choices) > 0 || r.Command == control.RunJob || r.Command == control.Survey || r.Trial != nil && r.Trial.Load != 0
+	return len(r.Choices) > 0 || r.Job != nil || r.Command == control.Survey || r.Trial != nil && r.Trial.Load != 0
 }
 
 // answer takes the requests of the control socket.
@@ -80,56 +80,63 @@ func (w *worker) relay(ctx context.Context, r control.Request) (control.Reply, e
 	if !slices.Contains(errands, r.Command) {
 		return control.Reply{}, fmt.Errorf("the command %.80q is for this node alone", r.Command)
 	}
-	nodes, err := w.findNodes(r.Nodes)
+	nodes, strangers := w.findNodes(r.Nodes)
+	if len(strangers) > 0 && (r.Job == nil || !r.Job.Again) {
+		return control.Reply{}, errors.New(strangers[0].Error)
+	}
+	// Only what an errand uses, and encoded once.
+	message, err := json.Marshal(control.Request{Command: r.Command, Choices: r.Choices, Job: r.Job})
 	if err != nil {
 		return control.Reply{}, err
 	}
-	r.Everywhere, r.Nodes = false, nil
 	replies := make([]control.NodeReply, len(nodes))
 	var group errgroup.Group
 	group.SetLimit(maxErrands)
 	for i, node := range nodes {
 		group.Go(func() error {
 			asked := time.Now()
-			reply := w.send(ctx, node, r)
+			reply := w.send(ctx, node, message)
 			replies[i] = control.NodeReply{Name: node.Name, Asked: asked, Answered: time.Now(), Reply: reply}
 			return nil
 		})
 	}
 	err = group.Wait()
-	return control.Reply{Nodes: replies}, err
+	return control.Reply{Nodes: append(replies, strangers...)}, err
 }
 
-// findNodes returns all members if no names are given.
-func (w *worker) findNodes(names []pagemesh.NodeName) (nodes []pagemesh.Node, err error) {
-	members, known := map[pagemesh.NodeName]pagemesh.Node{}, []string(nil)
+// findNodes returns all members if no names are given. For a name that is no member's it makes a reply.
+func (w *worker) findNodes(names []pagemesh.NodeName) (nodes []pagemesh.Node, strangers []control.NodeReply) {
+	members, known := map[pagemesh.NodeName]pagemesh.Node{}, []string{string(w.settings.Name)}
 	for _, p := range w.mesh.Stats().Peers {
 		members[p.Name], known, nodes = p.Node, append(known, string(p.Name)), append(nodes, p.Node)
 	}
-	if len(nodes) == 0 {
-		return nil, errors.New("this node is in no cluster; see its log")
+	if len(names) == 0 && len(nodes) > 0 {
+		return nodes, nil
+	} else if len(names) == 0 {
+		names = append(names, w.settings.Name)
 	}
-	if len(names) > 0 {
-		nodes = nil
-	}
+	nodes = nil
 	for _, name := range slices.Compact(slices.Sorted(slices.Values(names))) {
-		node, ok := members[name]
-		if !ok {
-			return nil, fmt.Errorf("%.128q is not a member of the cluster; the nearest is %q", name, spelling.Nearest(string(name), known))
+		if node, ok := members[name]; ok {
+			nodes = append(nodes, node)
+			continue
 		}
-		nodes = append(nodes, node)
+		cause := fmt.Sprintf("%.128q is not a member of the cluster", name)
+		if len(members) == 0 {
+			cause = "this node is in no cluster; see its log"
+		} else if len(strangers) == 0 {
+			cause += fmt.Sprintf("; the nearest is %q", spelling.Nearest(string(name), known))
+		}
+		strangers = append(strangers, control.NodeReply{Name: name, Reply: control.Reply{Error: cause}})
 	}
-	return nodes, nil
+	return nodes, strangers
 }
 
-// send puts its own failure into the reply.
-func (w *worker) send(ctx context.Context, to pagemesh.Node, r control.Request) (reply control.Reply) {
-	message, err := json.Marshal(r)
+// send takes an encoded request. It puts its own failure into the reply.
+func (w *worker) send(ctx context.Context, to pagemesh.Node, message []byte) (reply control.Reply) {
+	result, err := w.mesh.Errand(ctx, to, message)
 	if err == nil {
-		message, err = w.mesh.Errand(ctx, to, message)
-	}
-	if err == nil {
-		err = json.Unmarshal(message, &reply)
+		err = json.Unmarshal(result, &reply)
 	}
 	if err != nil {
 		return control.Reply{Error: err.Error()}

@@ -2,6 +2,7 @@ package worker
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
@@ -52,7 +53,11 @@ func (w *worker) locate(ctx context.Context, opened []control.OpenStripe, uid ui
 				for _, i := range part {
 					r.Stripes = append(r.Stripes, stripes[i])
 				}
-				reply := w.send(ctx, owner, r)
+				message, err := json.Marshal(r)
+				if err != nil {
+					return err
+				}
+				reply := w.send(ctx, owner, message)
 				if len(reply.Surveys) != len(part) {
 					return fmt.Errorf("cannot ask the coordinator %s: %s; see pagemesh doctor", owner.Name, reply.Error)
 				}
@@ -89,9 +94,9 @@ func (w *worker) ping(ctx context.Context, t control.Trial) (*control.Echo, erro
 	if err := t.Check(); err != nil {
 		return nil, err
 	}
-	nodes, err := w.findNodes([]pagemesh.NodeName{t.Node})
-	if err != nil {
-		return nil, err
+	nodes, strangers := w.findNodes([]pagemesh.NodeName{t.Node})
+	if len(strangers) > 0 {
+		return nil, errors.New(strangers[0].Error)
 	}
 	node := nodes[0]
 	// The first pays for the handshake, and is not timed.
@@ -123,7 +128,7 @@ func (w *worker) ping(ctx context.Context, t control.Trial) (*control.Echo, erro
 			return nil
 		})
 	}
-	err = group.Wait()
+	err := group.Wait()
 	echo.BytesPerSecond = float64(blocks.Load()*pagemesh.BlockSize) / time.Since(start).Seconds()
 	return echo, err
 }

@@ -101,7 +101,7 @@ func TestSymlinkPutInPlaceLeadsNowhere(t *testing.T) {
 }
 
 func TestSymlinkRacesLeadNowhere(t *testing.T) {
-	heavy(t, oldV42, newV3)
+	heavy(t, newV3)
 	play(t, covered, func(s *scene) {
 		target, untouched := outside(s)
 		s.must(os.Mkdir(s.beneath("dir"), 0o755))

@@ -124,7 +124,6 @@ func history(s *scene, nodes []*guestlab.Node, generations int) error {
 }
 
 func TestCloseToOpenHistory(t *testing.T) {
-	heavy(t, oldV3, newV42)
 	play(t, covered, func(s *scene) {
 		fromPeers := func() (total int64) {
 			for _, node := range s.cluster {
@@ -146,7 +145,7 @@ func TestCloseToOpenHistory(t *testing.T) {
 
 func TestHistoryCatchesABuildWithoutVersionCheck(t *testing.T) {
 	needAgents(t)
-	heavy(t, oldV42, newV3)
+	heavy(t, oldV42)
 	play(t, ownCluster(t, nfs(), nfs()), func(s *scene) {
 		s.cover(guestlab.NoVersion, "--discards=false")
 		// With no random generations, the scripted ones alone must find the fault.

@@ -41,10 +41,8 @@ func (l *lister) next(limit int) (numbers []int) {
 }
 
 func TestListingWhileDeleting(t *testing.T) {
-	entries := 3000
-	if runsHere(newV3) {
-		entries = 100_000
-	}
+	heavy(t, newV3)
+	const entries = 100_000
 	play(t, covered, func(s *scene) {
 		// Links are the quickest entries to make; one inode takes 65,000 at most.
 		const linksPerFile = 1000

@@ -32,7 +32,7 @@ func TestMountOptionsCarryOver(t *testing.T) {
 		"noexec,nosuid": `flags 0xa; write: ok; device: ok; setuid program: EACCES ""`,
 	} {
 		t.Run(options, func(t *testing.T) {
-			heavy(t, oldV3, newV42)
+			heavy(t, newV42)
 			node, err := guestlab.Mount(1, nfs(), options)
 			play(t, closeAfter(t, guestlab.Cluster{node}, err), func(s *scene) {
 				s.place("id", s.program("id"), bob, 0o4755)
@@ -52,7 +52,7 @@ func TestMountOptionsCarryOver(t *testing.T) {
 
 func TestMountsBelowStayReachable(t *testing.T) {
 	needAgents(t)
-	heavy(t, oldV42, newV3)
+	heavy(t, oldV42)
 	s := newScene(t, ownCluster(t, nfs()), "")
 	files := []string{"below/file", "below/deeper/file"}
 	for _, file := range files {

@@ -53,6 +53,7 @@ func runPosixSuite(s *scene, tests []string) (passed []string, output string) {
 }
 
 func TestPosixSuite(t *testing.T) {
+	usual(t)
 	tests := slices.Sorted(maps.Keys(posixtest.All))
 	tests = slices.DeleteFunc(tests, func(name string) bool {
 		where, isHeavy := heavyPosixTests[name]

@@ -106,7 +106,6 @@ func TestUserIsOverQuota(t *testing.T) {
 }
 
 func TestAppendsOfTwoWriters(t *testing.T) {
-	heavy(t, oldV3, newV42)
 	const lines = 50
 	line := func(writer, i int) []byte { return fmt.Appendf(nil, "writer %d, line %d\n", writer, i) }
 	expectAll := func(s *scene, name string) {
@@ -182,7 +181,7 @@ func TestOrdinaryPrograms(t *testing.T) {
 
 // Go's own wrappers repeat a call that fails with EINTR, so this test makes the calls itself.
 func TestSignalsDoNotInterruptCalls(t *testing.T) {
-	heavy(t, oldV42, newV3)
+	heavy(t, oldV42)
 	compare(t, func(s *scene) {
 		var stop atomic.Bool
 		thread := unix.Gettid()

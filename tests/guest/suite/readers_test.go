@@ -231,7 +231,7 @@ func TestTwoFileSystemsWithTheSameInodeNumbers(t *testing.T) {
 }
 
 func TestRewriteUnderACrowd(t *testing.T) {
-	heavy(t, oldV42, newV3)
+	heavy(t, newV3)
 	compare(t, func(s *scene) {
 		const size, rewrites = 4 * block, 4
 		s.cached("file", noise(0, size))

@@ -82,6 +82,7 @@ func outcome(err error) string {
 // assertions must hold on both, and their notes must agree.
 func compare(t *testing.T, steps func(*scene)) {
 	t.Helper()
+	usual(t)
 	// Side by side, the two spend their waits together.
 	var want, got []string
 	var both sync.WaitGroup
@@ -94,6 +95,7 @@ func compare(t *testing.T, steps func(*scene)) {
 // compareIn is compare for steps that need one of the server's small file systems to themselves.
 func compareIn(t *testing.T, parent string, steps func(*scene)) {
 	t.Helper()
+	usual(t)
 	agree(t, record(t, "nfs", oracle, parent, steps), record(t, "pagemesh", covered, parent, steps))
 }
 
@@ -131,6 +133,7 @@ func agree(t *testing.T, want, got []string) {
 // play runs the steps as alice on one cluster, for steps that state their own right result.
 func play(t *testing.T, cluster guestlab.Cluster, steps func(*scene)) {
 	t.Helper()
+	usual(t)
 	s := newScene(t, cluster, "")
 	alice.Do(func() { steps(s) })
 }

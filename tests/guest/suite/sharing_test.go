@@ -59,7 +59,7 @@ func (s *scene) shared(data []byte) (name string) {
 
 func TestPeerServesAcrossNFSVersions(t *testing.T) {
 	needAgents(t)
-	heavy(t, oldV3, newV42)
+	heavy(t, newV42)
 	other := map[guestlab.Version]guestlab.Version{guestlab.V3: guestlab.V42, guestlab.V42: guestlab.V3}[nfs()]
 	play(t, ownCluster(t, nfs(), other), func(s *scene) {
 		s.cover(guestlab.Product)

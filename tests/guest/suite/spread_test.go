@@ -5,6 +5,7 @@ package suite_test
 import (
 	"fmt"
 	"slices"
+	"sync"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -44,11 +45,23 @@ func runsHere(settings ...setting) bool {
 	return !*spread || slices.Contains(settings, thisSetting())
 }
 
+// placed has the tests that have said where they run.
+var placed sync.Map
+
 // heavy leaves a test that takes long under emulation to the given settings.
 func heavy(t *testing.T, settings ...setting) {
 	t.Helper()
 	if !runsHere(settings...) {
-		t.Skip("heavy: runs on another kernel or NFS version")
+		t.Skip("runs on another kernel or NFS version")
+	}
+	placed.Store(t, true)
+}
+
+// usual runs any other test once on each kernel, and once on each version of NFS.
+func usual(t *testing.T) {
+	t.Helper()
+	if _, ok := placed.Load(t); !ok {
+		heavy(t, oldV3, newV42)
 	}
 }
 

@@ -84,7 +84,7 @@ func (r remoteJob) follow(ctx context.Context, job agent.Job, show func(warm.Pro
 				}
 			}
 		}
-		if !first {
+		if request.Again = !first; request.Again {
 			time.Sleep(pollEvery)
 		}
 		wait, cancel := context.WithTimeout(ctx, clusterTimeout)
