@@ -6,7 +6,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
 	"strings"
 	"syscall"
 	"testing"
@@ -132,27 +131,22 @@ func TestRestartAddsAndRemovesMounts(t *testing.T) {
 	c.await(n, func(s lab.Status) error { return is("mounts", len(s.Mounts), 1) })
 }
 
-func TestRestartIsRefusedWhileWritesWaitForTheServer(t *testing.T) {
+func TestRestartIsRefusedWhileACallWaitsForTheServer(t *testing.T) {
 	need(t, "nft")
 	c := newCluster(t, 1)
-	n, f := c.Nodes[0], newFile(page)
-	writer := open(t, n.Mesh(f.name), os.O_WRONLY|os.O_CREATE)
-	_, err := writer.Write(f.At(0, page))
-	must(t, errors.Join(err, n.Drop(network.Cut(c.Server.Host))))
-	worker, threads, closed := c.status(n).PID, make(chan int), make(chan error, 1)
-	go func() {
-		runtime.LockOSThread()
-		defer runtime.UnlockOSThread()
-		threads <- syscall.Gettid()
-		closed <- writer.Close()
-	}()
-	call := fmt.Sprintf("/proc/self/task/%d/syscall", <-threads)
+	n := c.Nodes[0]
+	worker := c.status(n).PID
+	must(t, n.Drop(network.Cut(c.Server.Host)))
+	writer := c.start(n, exec.Command("sh", "-c", `echo ready; echo written >"$0"`, n.Mesh("file")))
 	eventually(t, func() error {
-		return is("the thread's call", strings.Fields(readText(t, call))[0], fmt.Sprint(syscall.SYS_CLOSE))
+		// After its first line, the shell's only open is that of the file.
+		ready := says(writer.output(), "ready")
+		call := strings.Fields(readText(t, fmt.Sprintf("/proc/%d/syscall", writer.PID())))[0]
+		return errors.Join(ready, is("the shell's call", call, fmt.Sprint(syscall.SYS_OPENAT)))
 	})
 
 	c.fails(n, c.command(n, "restart"), "waited", "old worker goes on")
 	must(t, errors.Join(is("the worker", c.status(n).PID, worker), n.Heal()))
-	finish(t, func() error { return <-closed })
-	must(t, errors.Join(n.Agent.Restart(), f.Verify(c.Path(f.name))))
+	writer.succeed(t)
+	must(t, errors.Join(n.Agent.Restart(), is("the file", readText(t, c.Path("file")), "written\n")))
 }
