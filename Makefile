@@ -112,6 +112,8 @@ race-binaries:
 	@$(INSTALL) race
 	CGO_ENABLED=1 go build -o '$(PAGEMESH_BIN)-race' -race ./tools/pagemesh
 
+# Else every process sleeps for a second as it exits.
+race: export GORACE := atexit_sleep_ms=0
 race: test-binaries race-binaries
 	CGO_ENABLED=1 $(GO_TEST) -race $$(go list ./... | grep -v '/pagemesh/tests')
 	PAGEMESH_BIN='$(PAGEMESH_BIN)-race' $(GO_TEST) ./tests -run '^($(RACE_TESTS))$$' -args -faults 16

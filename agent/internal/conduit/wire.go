@@ -68,3 +68,19 @@ func write(fd int, parts ...[]byte) error {
 		}
 	}
 }
+
+// Filled is the result of a READ whose first bytes of Call.Buffer have been filled.
+// go-fuse would copy any other result onto itself, while peers are reading it.
+type Filled int
+
+// Readv is how go-fuse has a result put its bytes in place.
+func (n Filled) Readv([][]byte) (int, fuse.Status) { return int(n), fuse.OK }
+
+// Bytes is part of fuse.ReadResult.
+func (n Filled) Bytes(buffer []byte) ([]byte, fuse.Status) { return buffer[:n], fuse.OK }
+
+// Size is part of fuse.ReadResult.
+func (n Filled) Size() int { return int(n) }
+
+// Done is part of fuse.ReadResult.
+func (Filled) Done() {}

@@ -58,7 +58,7 @@ func (fs *FS) Read(_ <-chan struct{}, in *fuse.ReadIn, into []byte) (fuse.ReadRe
 	if n < len(into) {
 		fs.shortened(h.node, int64(in.Offset)+int64(n))
 	}
-	return fuse.ReadResultData(into[:n]), fuse.OK
+	return conduit.Filled(n), fuse.OK
 }
 
 // miss fills pages of the page cache.
