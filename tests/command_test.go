@@ -81,8 +81,8 @@ func TestStatus(t *testing.T) {
 	c := newCluster(t, 2)
 	holder, reader := c.Nodes[0], c.Nodes[1]
 	f := c.put(32 * block)
-	c.read(f, holder)
-	c.readFromPeers(f, reader)
+	c.pin(f, holder)
+	c.pin(f, reader)
 
 	c.run("every field of the contract is there", func(t *testing.T, c cluster) {
 		output := c.start(reader, c.pagemesh("status", "--json", "--run-dir", reader.Agent.RunDir)).succeed(t)

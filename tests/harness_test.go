@@ -1,6 +1,7 @@
 package tests
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -8,6 +9,8 @@ import (
 	"sync/atomic"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh/tests/internal/content"
 	"github.com/pagemesh/pagemesh/tests/internal/lab"
@@ -106,6 +109,19 @@ func (c cluster) putMany(count int, size int64) (files []file) {
 func (c cluster) read(f file, nodes ...*lab.Node) {
 	c.t.Helper()
 	finish(c.t, func() error { return lab.Each(nodes, func(n *lab.Node) error { return f.Verify(n.Mesh(f.name)) }) })
+}
+
+// pin reads a file through a mapping that lasts. A test that counts pages exactly
+// needs that: some machines reclaim idle pages all the time, but not mapped ones.
+// The function that it returns evicts the file from an offset on.
+func (c cluster) pin(f file, n *lab.Node) (evict func(from int64)) {
+	c.t.Helper()
+	mapping := mapFile(c.t, n.Mesh(f.name), f.Size)
+	must(c.t, checkMapping(f.Content, mapping))
+	return func(from int64) {
+		opened := open(c.t, n.Mesh(f.name), os.O_RDONLY)
+		must(c.t, errors.Join(unix.Madvise(mapping[from:], unix.MADV_DONTNEED), unix.Fadvise(int(opened.Fd()), from, 0, unix.FADV_DONTNEED), opened.Close()))
+	}
 }
 
 // traffic returns what has crossed a host's link since the call, each time that it is asked.

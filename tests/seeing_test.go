@@ -8,8 +8,6 @@ import (
 	"strings"
 	"testing"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/pagemesh/pagemesh/tests/internal/lab"
 	"github.com/pagemesh/pagemesh/tests/internal/network"
 )
@@ -61,8 +59,7 @@ func TestWhere(t *testing.T) {
 
 	// This node keeps the first quarter, and the peer the first half.
 	for n, kept := range map[*lab.Node]int64{here: f.Size / 4, peer: f.Size / 2} {
-		c.read(f, n)
-		must(t, unix.Fadvise(int(open(t, n.Mesh(f.name), os.O_RDONLY).Fd()), kept, 0, unix.FADV_DONTNEED))
+		c.pin(f, n)(kept)
 	}
 	eventually(t, func() error {
 		w := askJSON[whereabouts](c, here, "where", here.Mesh(f.name))

@@ -89,11 +89,11 @@ func TestEvictedPagesAreDiscarded(t *testing.T) {
 	c := newCluster(t, 3)
 	holder, reader := c.Nodes[0], c.Nodes[1]
 	f := c.put(128 * block)
-	c.read(f, holder)
+	evict := c.pin(f, holder)
 	must(t, is("probes", c.status(holder).Probes, "attached"))
 	c.await(holder, func(s lab.Status) error { return is("resident bytes", s.ResidentBytes, f.Size) })
 
-	must(t, content.Evict(holder.Mesh(f.name)))
+	evict(0)
 	start := time.Now()
 	c.await(holder, func(s lab.Status) error { return is("resident bytes", s.ResidentBytes, 0) })
 	t.Logf("resident_bytes followed within %v", time.Since(start))
