@@ -1,6 +1,7 @@
 package mesh
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 
@@ -12,6 +13,8 @@ const (
 	// slowFactor times as long as the fastest other. If all are slow, the fault is our own link's.
 	slowBlock  = 150 * time.Millisecond
 	slowFactor = 4
+	// loneBlock stands in for the fastest other if there is none, and so no telling whose fault it is.
+	loneBlock = 250 * time.Millisecond
 	// slowSpell is how long that must go on without a break. Busy cores delay a block
 	// now and then, and avoiding the head of a chain costs the server a copy.
 	slowSpell = time.Second
@@ -57,7 +60,7 @@ func (h *health) delivered(node pagemesh.Node, bytes int, took time.Duration) {
 			fastest = p.block
 		}
 	}
-	if s.pace.block > slowFactor*fastest {
+	if s.pace.block > slowFactor*cmp.Or(fastest, loneBlock) {
 		h.punish(node, s, Slow, fmt.Errorf("a block takes it %v", s.pace.block.Round(time.Millisecond)))
 	}
 }

@@ -168,7 +168,7 @@ func (r resumer) retry(ref ledger.Ref, rec retryRecord) {
 		r.Ledger.Delete(ref)
 		return
 	}
-	r.await(rec.Thread, &retry{ref: ref, node: rec.Node, anyNode: true})
+	r.await(rec.Thread, &retry{ref: ref, node: rec.Node, inherited: true})
 }
 
 // Reopen opens by name the files whose descriptors did not survive. That is so

@@ -23,6 +23,7 @@ const (
 	// retryLasts bounds the wait for a second OPEN, which a killed thread never sends.
 	retryLasts    = 5 * time.Second
 	targetFollows = 200 * time.Millisecond
+	staleTries    = 8
 )
 
 // retry is a thread's open that is between its two tries. FS.mu guards it.
@@ -36,9 +37,10 @@ type retry struct {
 	held   *origin.Descriptor // an O_PATH one, or nil
 	flags  int
 	who    *origin.Cred
-	// anyNode says that the next OPEN is the second try, whatever its node: an
-	// earlier worker saw the first, or a symlink has been followed since.
-	anyNode bool
+	// followed says that the second try has passed through a symlink, and that its target's lookup is to come.
+	followed bool
+	// inherited says that an earlier worker saw the first try, and perhaps the lookup.
+	inherited bool
 }
 
 // askRetry takes over found, which may be nil, and returns errRetry.
@@ -101,6 +103,7 @@ func (o *op) sight(dir origin.FD, at place) (s sighting, between *retry, err err
 	} else if r != nil && len(r.places) > 0 && !slices.Contains(r.places, at) {
 		r = nil
 	}
+	followed := r != nil && r.followed
 	o.mu.Unlock()
 	if pin != nil {
 		s.attr, err = pin.Stat("", origin.Cached)
@@ -108,9 +111,18 @@ func (o *op) sight(dir origin.FD, at place) (s sighting, between *retry, err err
 			return s, r, nil
 		}
 	}
-	if r == nil {
-		s.attr, err = dir.Stat(at.name, origin.Cached)
-	} else if s.attr, err = o.holdFor(r, dir, at.name); err != nil {
+	// The origin too gives ESTALE if the name is replaced at the wrong instant. That would use up the kernel's one retry.
+	for range staleTries {
+		if r == nil || followed {
+			s.attr, err = dir.Stat(at.name, origin.Cached)
+		} else {
+			s.attr, err = o.holdFor(r, dir, at.name)
+		}
+		if !errors.Is(err, unix.ESTALE) {
+			break
+		}
+	}
+	if r != nil && err != nil {
 		o.removeRetry(task.ID(o.header.Pid), r).unpin() // the call has failed, and no second try comes
 	}
 	return s, r, err
@@ -144,7 +156,7 @@ func (o *op) reachLink(do func(origin.FD) error) error {
 	if r != nil && r.node == o.node.id && r.held != nil {
 		held, r.held = r.held, nil
 		// The kernel has no further try for the target's OPEN, which comes at once if at all.
-		r.anyNode, r.places = true, []place{{}}
+		r.followed, r.places = true, nil
 		r.timer.Reset(targetFollows)
 	}
 	o.mu.Unlock()
@@ -171,7 +183,7 @@ func (o *op) takeRetry(n *node, flags int) (found *opened, second bool) {
 	if r == nil {
 		return nil, false
 	}
-	second = r.node == n.id || r.anyNode
+	second = r.node == n.id || r.inherited
 	if r.node == n.id && r.held != nil {
 		defer r.unpin()
 		since := cache.Now()

@@ -37,6 +37,9 @@ func (l *lister) next(limit int) (numbers []int) {
 			numbers = append(numbers, number)
 		}
 	}
+	if n > 0 && len(numbers) == 0 {
+		return l.next(limit) // a signal can end a getdents after any entry, such as "."
+	}
 	return numbers
 }
 
