@@ -115,7 +115,7 @@ race-binaries:
 # Else every process sleeps for a second as it exits.
 race: export GORACE := atexit_sleep_ms=0
 race: test-binaries race-binaries
-	CGO_ENABLED=1 $(GO_TEST) -race $$(go list ./... | grep -v '/pagemesh/tests')
+	CGO_ENABLED=1 $(GO_TEST) -p 2 -race $$(go list ./... | grep -v '/pagemesh/tests')
 	PAGEMESH_BIN='$(PAGEMESH_BIN)-race' $(GO_TEST) ./tests -run '^($(RACE_TESTS))$$' -args -faults 16
 
 soak: test-binaries

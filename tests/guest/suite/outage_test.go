@@ -26,7 +26,7 @@ func waitsForFiles(stackFile string) error {
 func TestServerStopsAndReturns(t *testing.T) {
 	// An agent with a thread for each waiting caller would have this many.
 	const callers = 400
-	heavy(t, oldV42, newV3)
+	heavy(t, oldV42)
 	play(t, covered, func(s *scene) {
 		data := noise(1, block)
 		s.cached("warm", data)

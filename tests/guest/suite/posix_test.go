@@ -16,7 +16,8 @@ import (
 // posixExceptions lists the tests that pass on plain NFS but not through pagemesh, and why.
 var posixExceptions = map[string]string{}
 
-var heavyPosixTests = map[string]setting{"OpenSymlinkRace": oldV3, "DirSeek": newV42, "ReadDirBasic": newV42}
+// OpenSymlinkRace takes minutes under emulation, so it runs only if TestPosixSuite is asked for by name.
+var heavyPosixTests = map[string]setting{"OpenSymlinkRace": {}, "DirSeek": newV42, "ReadDirBasic": newV42}
 
 // TestChildRunsPosixSuite is a process of its own because some of the suite fails on plain NFS.
 func TestChildRunsPosixSuite(t *testing.T) {

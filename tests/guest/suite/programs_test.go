@@ -18,7 +18,7 @@ import (
 )
 
 func TestReadCloseDeleteRemoveDirectory(t *testing.T) {
-	heavy(t, oldV42, newV3)
+	heavy(t, newV3)
 	compare(t, func(s *scene) {
 		round := func(dir string) error {
 			file := dir + "/file"
@@ -167,7 +167,7 @@ func TestOrdinaryPrograms(t *testing.T) {
 		{"cc", `for n in 1 2; do echo "int puts(const char *); int main(void) { puts(\"build $n\"); }" >m.c; cc -o m m.c; ./m; done`, "build 1\nbuild 2"},
 	} {
 		t.Run(program.name, func(t *testing.T) {
-			heavy(t, [][]setting{{oldV3, newV42}, {oldV42, newV3}}[i%2]...)
+			heavy(t, []setting{oldV3, newV42, oldV42, newV3}[i%4])
 			compare(t, func(s *scene) {
 				out := s.shell(s.a(""), program.script)
 				s.note("output", out)

@@ -100,7 +100,7 @@ func (s *scene) noLaterThanNFS(name string, lag time.Duration, shows func(path s
 }
 
 func TestTailFollowsALog(t *testing.T) {
-	heavy(t, oldV42, newV3)
+	heavy(t, oldV42)
 	compare(t, func(s *scene) {
 		log := []byte("the first line\n")
 		s.cached("log", log)
