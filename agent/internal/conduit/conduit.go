@@ -123,9 +123,6 @@ func crash(cause any) fuse.Status { panic(cause) }
 // Close frees the connection's resources, once Serve has returned.
 func (c *Conduit) Close() error { return errors.Join(c.journal.close(), c.device.Close()) }
 
-// Ended is closed when the mount is gone.
-func (c *Conduit) Ended() <-chan struct{} { return c.ended }
-
 // Call returns the state of a request that is being served.
 func (c *Conduit) Call(h *fuse.InHeader) *Call {
 	c.mu.Lock()

@@ -51,7 +51,6 @@ type Outbox struct {
 	discards     bool
 	wake         chan struct{}
 	flushes      chan chan struct{}
-	round        sync.Mutex // held through a round, so that reports keep their order
 	sent, blocks atomic.Uint64
 
 	mu            sync.Mutex // guards the queues; nothing is called under it
@@ -133,10 +132,9 @@ type report struct {
 	evicted  int
 }
 
-// Send makes one round, and reports whether anything is left.
+// Send makes one round, and reports whether anything is left. Reports keep their
+// order because only the goroutine of Run calls it.
 func (o *Outbox) Send(ctx context.Context, store *cache.Store, to Coordinators) bool {
-	o.round.Lock()
-	defer o.round.Unlock()
 	reports := map[pagemesh.Node]report{}
 	urgent, after, more := o.take()
 	for resting, queue := range map[bool]map[stripe]change{false: urgent, true: after} {
