@@ -15,11 +15,24 @@ func (e Export) FileSystem(root string) FileSystem {
 	return FileSystem(sum[:len(FileSystem{})])
 }
 
-// File names a file between nodes. Device numbers and handles differ by node,
-// so they have no part in it.
+// File names a file in the directory, which is a hint. It may name several: the
+// snapshots and subvolumes of an export repeat its inode numbers. See Identity.
 type File struct {
 	FileSystem FileSystem `cbor:"1,keyasint"`
 	Inode      uint64     `cbor:"2,keyasint"`
+}
+
+// Handle is a digest of the origin's file handle, alike on every node. It is 0 where
+// that is not known: the origin has none, or an earlier release has named the file.
+type Handle uint64
+
+// Matches reports whether two files with one File can be the same.
+func (h Handle) Matches(other Handle) bool { return h == other || h == 0 || other == 0 }
+
+// Identity tells a file from all others. Safety rests on it and on the Version.
+type Identity struct {
+	File
+	Handle Handle
 }
 
 // Version tells one state of a file's contents from another. Safety compares
