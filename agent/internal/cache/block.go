@@ -58,7 +58,7 @@ func (f *File) Evict(e pagemesh.Extent) {
 func (f *File) Holds(v pagemesh.Version, b pagemesh.Block) pagemesh.Pages {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if !f.known || v != f.version {
+	if !f.vouched() || v != f.version {
 		return 0
 	}
 	var pages pagemesh.Pages

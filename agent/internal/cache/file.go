@@ -31,10 +31,10 @@ func Now() Stamp {
 // File is the bookkeeping of one regular file.
 type File struct {
 	store *Store
-	id    pagemesh.File
+	id    pagemesh.Identity
 	inode Inode
 
-	mu sync.Mutex // guards the rest; of Inode's methods only Keep is called under it
+	mu sync.Mutex // guards the rest; of Inode's methods only Keep and Shareable are called under it
 
 	version pagemesh.Version
 	known   bool // false while two observations disagree and their order is unclear
@@ -206,13 +206,16 @@ func (f *File) rest() (fetched bool) {
 	return fetched
 }
 
-func (f *File) clean() bool { return f.known && f.writers == 0 && f.purged == f.taints }
+// vouched reports whether the version stands for the bytes.
+func (f *File) vouched() bool { return f.known && f.inode.Shareable() }
+
+func (f *File) clean() bool { return f.vouched() && f.writers == 0 && f.purged == f.taints }
 
 // settled reports whether a change would now alter the version. Timestamps tick
 // coarsely, and the server sets them before it writes the data.
 func (f *File) settled() bool {
 	settle := f.store.settle
-	return f.known && (time.Since(time.Unix(0, f.version.Ctime)) > settle || Now()-f.changed > Stamp(settle))
+	return f.vouched() && (time.Since(time.Unix(0, f.version.Ctime)) > settle || Now()-f.changed > Stamp(settle))
 }
 
 func (f *File) retire(cause Cause) {
@@ -239,5 +242,5 @@ func (f *File) record() {
 }
 
 func (f *File) report(b pagemesh.Block, cause Cause) {
-	f.store.listener.Changed(f.id, f.version, b, cause)
+	f.store.listener.Changed(f.id.File, f.version, b, cause)
 }

@@ -46,7 +46,7 @@ func (f *File) Begin(view *View, direct bool, offset int64, into *buffer.Buffer)
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.used(view)
-	m := &Miss{file: f, ID: f.id, Version: f.version, epoch: f.epoch, buffer: into}
+	m := &Miss{file: f, ID: f.id.File, Version: f.version, epoch: f.epoch, buffer: into}
 	if f.writers > 0 || !f.settled() || view.epoch != f.epoch && !direct {
 		f.taint()
 		return m

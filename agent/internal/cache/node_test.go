@@ -39,6 +39,7 @@ type node struct {
 	serverErr error
 	writes    uint32 // decides the file's contents
 	asked     int
+	unsound   bool   // its versions prove nothing
 	onAsk     func() // runs while the server's answer is on its way
 
 	pages   map[int64][]byte // the page cache, by offset
@@ -52,7 +53,7 @@ func withNode(t *testing.T, test func(*testing.T, *node)) {
 	synctest.Test(t, func(t *testing.T) {
 		origin = time.Now()
 		n := &node{t: t, pages: map[int64][]byte{}}
-		n.File = NewStore(settle, 100, n).Add(pagemesh.File{Inode: 7}, n)
+		n.File = NewStore(settle, 100, n).Add(pagemesh.Identity{File: pagemesh.File{Inode: 7}, Handle: 1}, n)
 		n.write()
 		pass(2 * settle)
 		test(t, n)
@@ -177,3 +178,5 @@ func (n *node) wantChanges(want ...change) {
 }
 
 func (*node) Priority() policy.Priority { return policy.Normal }
+
+func (n *node) Shareable() bool { return !n.unsound }

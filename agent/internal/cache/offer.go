@@ -65,7 +65,7 @@ func (f *File) plan(o *offer, v pagemesh.Version) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	switch {
-	case !f.known:
+	case !f.vouched():
 		return ErrMissing
 	case v.Before(f.version):
 		return ErrOlder

@@ -7,7 +7,6 @@ package cache
 
 import (
 	"context"
-	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -29,6 +28,9 @@ type Inode interface {
 	Keep(*pagemesh.Version)
 	// Priority is that of the file's path. It waits for nothing.
 	Priority() policy.Priority
+	// Shareable reports whether identity and version vouch for the file's bytes. If not, its pages are
+	// not kept past the next open, offered, asked of peers or stored on disk. It waits for nothing.
+	Shareable() bool
 }
 
 // Cause is why the coordinator should hear of a block.
@@ -56,29 +58,30 @@ type Store struct {
 	tier     Tier         // nil if there is none
 	blocks   atomic.Int64 // that have sums
 
-	mu    sync.RWMutex // guards files
-	files map[pagemesh.File]*File
+	mu sync.RWMutex // guards files
+	// files has more than one for a name if they are twins: files with one inode number, and different handles.
+	files map[pagemesh.File][]*File
 }
 
 // NewStore returns a store that keeps the sums of at most limit blocks. A
 // version is shared once it has been unchanged for settle.
 func NewStore(settle time.Duration, limit int64, l Listener) *Store {
-	return &Store{settle: settle, limit: limit, listener: l, files: map[pagemesh.File]*File{}}
+	return &Store{settle: settle, limit: limit, listener: l, files: map[pagemesh.File][]*File{}}
 }
 
 // Add starts the bookkeeping of an inode that has no pages.
-func (s *Store) Add(id pagemesh.File, inode Inode) *File {
+func (s *Store) Add(id pagemesh.Identity, inode Inode) *File {
 	f := &File{store: s, id: id, inode: inode, epoch: 1}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.files[id] = f
+	s.files[id.File] = append(slices.DeleteFunc(s.files[id.File], func(twin *File) bool { return twin.id == id }), f)
 	return f
 }
 
 // Resume starts the bookkeeping of an inode that an earlier worker served. Its
 // pages are of the kept version, or of any if that is nil. They have no sums,
 // so they are never offered.
-func (s *Store) Resume(id pagemesh.File, inode Inode, kept *pagemesh.Version) *File {
+func (s *Store) Resume(id pagemesh.Identity, inode Inode, kept *pagemesh.Version) *File {
 	f := s.Add(id, inode)
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -94,8 +97,10 @@ func (s *Store) Resume(id pagemesh.File, inode Inode, kept *pagemesh.Version) *F
 // number now belongs to another file.
 func (s *Store) Remove(f *File) {
 	s.mu.Lock()
-	if s.files[f.id] == f {
-		delete(s.files, f.id)
+	if rest := slices.DeleteFunc(s.files[f.id.File], func(twin *File) bool { return twin == f }); len(rest) > 0 {
+		s.files[f.id.File] = rest
+	} else {
+		delete(s.files, f.id.File)
 	}
 	s.mu.Unlock()
 	f.mu.Lock()
@@ -104,17 +109,27 @@ func (s *Store) Remove(f *File) {
 	f.known, f.removed = false, true
 }
 
-// Find returns a file's bookkeeping, or nil.
-func (s *Store) Find(id pagemesh.File) *File {
+// Find returns a file's bookkeeping, or nil. An unknown handle finds none among twins.
+func (s *Store) Find(id pagemesh.Identity) *File {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	return s.files[id]
+	twins := s.files[id.File]
+	for _, f := range twins {
+		if len(twins) == 1 && f.id.Handle.Matches(id.Handle) || f.id == id && id.Handle != 0 {
+			return f
+		}
+	}
+	return nil
 }
 
 func (s *Store) all() []*File {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	return slices.Collect(maps.Values(s.files))
+	all := make([]*File, 0, len(s.files))
+	for _, twins := range s.files {
+		all = append(all, twins...)
+	}
+	return all
 }
 
 // Announce reports every offered block of the stripes that moved says yes to.
@@ -125,11 +140,11 @@ func (s *Store) Announce(moved func(pagemesh.File, pagemesh.Stripe) bool) {
 		for _, b := range blocks {
 			yes, asked := verdicts[b.Stripe()]
 			if !asked {
-				yes = moved(f.id, b.Stripe())
+				yes = moved(f.id.File, b.Stripe())
 				verdicts[b.Stripe()] = yes
 			}
 			if yes {
-				s.listener.Changed(f.id, version, b, Resting)
+				s.listener.Changed(f.id.File, version, b, Resting)
 			}
 		}
 	}

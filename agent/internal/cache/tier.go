@@ -81,7 +81,7 @@ func (m *Miss) handOn(t Tier) {
 func (f *File) Offers(v pagemesh.Version, e pagemesh.Extent) (_ Epoch, offered []Landed) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if b := f.blocks[e.Block]; b != nil && f.known && v == f.version {
+	if b := f.blocks[e.Block]; b != nil && f.vouched() && v == f.version {
 		for run := range (b.pages & e.Pages).Runs() {
 			offered = append(offered, Landed{Extent: pagemesh.Extent{Block: e.Block, Pages: run}, Read: b.read})
 		}

@@ -198,7 +198,7 @@ func takeUpTo(queue *map[stripe]change, n int) map[stripe]change {
 
 func (o *Outbox) holding(store *cache.Store, key stripe, changed blocks, resting bool) coordinator.Holding {
 	h := coordinator.Holding{File: key.file, Version: key.version, Resting: resting}
-	file := store.Find(key.file)
+	file := store.Find(pagemesh.Identity{File: key.file})
 	for ; changed != 0; changed &= changed - 1 {
 		e := pagemesh.Extent{Block: pagemesh.Block(key.index)*pagemesh.StripeBlocks + pagemesh.Block(bits.TrailingZeros64(uint64(changed)))}
 		if file != nil {

@@ -72,7 +72,7 @@ func queueStripes(o *Outbox, n int, cause cache.Cause) {
 func TestReportSaysWhatIsHeldWhenItIsSent(t *testing.T) {
 	o, to := NewOutbox(true), &pair{}
 	store := newStore(o)
-	file := store.Add(id, inode{})
+	file := store.Add(pagemesh.Identity{File: id}, inode{})
 	view := file.Open(version, cache.Now(), false)
 	read := func(b pagemesh.Block) {
 		m := file.Begin(&view, true, b.Offset(), buffer.Get(2*pagemesh.PageSize))
@@ -164,3 +164,5 @@ func TestRunPacesItsRoundsAndFlushes(t *testing.T) {
 }
 
 func (inode) Priority() policy.Priority { return policy.Normal }
+
+func (inode) Shareable() bool { return true }

@@ -55,7 +55,7 @@ func newNode(t *testing.T, size int) *node {
 	}
 	books := cache.NewStore(time.Second, 1<<20, n)
 	books.SetTier(n.Tier)
-	n.file = books.Add(n.key.File, n)
+	n.file = books.Add(pagemesh.Identity{File: n.key.File}, n)
 	n.view = n.file.Open(n.key.Version, cache.Now(), false)
 	return n
 }
@@ -273,3 +273,5 @@ func TestRecipesAreChecked(t *testing.T) {
 		}
 	}
 }
+
+func (*node) Shareable() bool { return true }

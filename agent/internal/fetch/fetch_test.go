@@ -110,7 +110,7 @@ func (w *world) fill(t *testing.T, b pagemesh.Block) (fromOrigin, fromPeer uint6
 	w.t, w.start, w.data = t, b.Offset()-3*page, make([]byte, missSize)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(w.data)
 	v, _ := w.ServerVersion(t.Context())
-	file, into := cache.NewStore(time.Second, 100, w).Add(pagemesh.File{Inode: 7}, w), buffer.Get(8*page)
+	file, into := cache.NewStore(time.Second, 100, w).Add(pagemesh.Identity{File: pagemesh.File{Inode: 7}}, w), buffer.Get(8*page)
 	defer into.Release()
 	clear(into.Bytes())
 	view := file.Open(v, cache.Now(), false)
@@ -192,3 +192,5 @@ func TestOriginFails(t *testing.T) {
 }
 
 func (*world) Priority() policy.Priority { return policy.Normal }
+
+func (*world) Shareable() bool { return true }

@@ -76,7 +76,7 @@ func (h *Holder) Served() uint64 { return h.served.Load() }
 
 // Serve calls send with the pages that a forward asks for, or returns a transport.Refusal.
 func (h *Holder) Serve(ctx context.Context, f transport.Forward, send func([]byte, []pagemesh.Sum) error) error {
-	file := h.store.Find(f.File)
+	file := h.store.Find(pagemesh.Identity{File: f.File})
 	if file == nil && h.disk == nil {
 		return h.refuse(nil, cache.ErrMissing)
 	}

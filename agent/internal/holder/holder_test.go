@@ -37,7 +37,7 @@ func newNode() *node {
 	n := &node{data: make([]byte, pagemesh.BlockSize), server: version}
 	_, _ = rand.NewChaCha8([32]byte{}).Read(n.data)
 	store := cache.NewStore(time.Second, 100, n)
-	n.Holder, n.file = New(store, func() { n.hurried = true }), store.Add(id, n)
+	n.Holder, n.file = New(store, func() { n.hurried = true }), store.Add(pagemesh.Identity{File: id}, n)
 	view := n.file.Open(version, cache.Now(), false)
 	m := n.file.Begin(&view, true, 0, buffer.Get(pagemesh.BlockSize))
 	m.Land(m.Flights[0], pagemesh.Sums(n.data), true)
@@ -124,3 +124,5 @@ func TestOverloadIsRefusedAndPasses(t *testing.T) {
 }
 
 func (*node) Priority() policy.Priority { return policy.Normal }
+
+func (*node) Shareable() bool { return true }

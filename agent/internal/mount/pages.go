@@ -16,13 +16,15 @@ func (n *node) fileID() pagemesh.File {
 	return pagemesh.File{FileSystem: n.system.name, Inode: n.inode}
 }
 
+func (n *node) identity() pagemesh.Identity { return pagemesh.Identity{File: n.fileID()} }
+
 // fileOf returns the bookkeeping of a regular file's pages, which starts with its first open.
 func (fs *FS) fileOf(n *node) *cache.File {
 	n.fileOnce.Do(func() {
 		fs.mu.Lock()
 		kept := fs.keptVersion(n)
 		fs.mu.Unlock()
-		id := n.fileID()
+		id := n.identity()
 		var file *cache.File
 		if n.resumed {
 			file = fs.Store.Resume(id, pages{n}, kept)
@@ -90,3 +92,5 @@ func (p pages) Priority() policy.Priority {
 	name, _ := p.path()
 	return table.Decide(name, p.fs.Standard).Priority
 }
+
+func (pages) Shareable() bool { return true }

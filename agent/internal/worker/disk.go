@@ -136,7 +136,7 @@ func (w *worker) storeOnDisk(ctx context.Context, opened []control.OpenStripe, u
 	}
 	for i, o := range opened {
 		if k, ok := w.keyOf(o, uid); ok {
-			if file := w.store.Find(k.File); file != nil && w.disk.Adopt(k, file) {
+			if file := w.store.Find(pagemesh.Identity{File: k.File}); file != nil && w.disk.Adopt(k, file) {
 				lacking = append(lacking, i)
 			}
 		}

@@ -79,7 +79,7 @@ func (w *worker) locate(ctx context.Context, opened []control.OpenStripe, uid ui
 
 // residentIn knows, without probes, only of the pages that were fetched and could be shared.
 func (m *served) residentIn(o control.OpenStripe, s control.FileStripe) (here []pagemesh.Extent) {
-	file := m.worker.store.Find(s.File)
+	file := m.worker.store.Find(pagemesh.Identity{File: s.File})
 	for i := range pagemesh.Block(pagemesh.StripeBlocks) {
 		e := pagemesh.Extent{Block: pagemesh.Block(o.Stripe)*pagemesh.StripeBlocks + i}
 		switch {
