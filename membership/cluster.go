@@ -61,12 +61,15 @@ type Cluster struct {
 	changed chan struct{}
 	stop    context.CancelFunc
 	joiner  sync.WaitGroup
+	// goodbyes has a lock of its own, under which it takes mu.
+	goodbyes memberlist.TransmitLimitedQueue
 
-	// mu guards the maps. memberlist holds its own lock when it calls us, so
+	// mu guards the rest. memberlist holds its own lock when it calls us, so
 	// nothing calls memberlist under mu.
 	mu      sync.Mutex
 	members map[pagemesh.NodeName]Member
 	lost    map[netip.AddrPort]time.Time
+	departures
 }
 
 // Start binds the gossip port and returns. Joining goes on in the background.
@@ -116,6 +119,7 @@ func (c *Cluster) gossipConfig(own Config) (*memberlist.Config, error) {
 	conf.AdvertisePort = int(c.self.Gossip().Port())
 	conf.Keyring = ring
 	conf.Logger = gossipLog(c.log)
+	c.goodbyes.NumNodes, c.goodbyes.RetransmitMult = c.size, conf.RetransmitMult
 	events := &delegate{c}
 	conf.Delegate, conf.Events, conf.Conflict = events, events, events
 	// Reads do not wait for gossip to notice a death, so it can afford to be
@@ -143,7 +147,10 @@ func (c *Cluster) Members() []Member {
 func (c *Cluster) Changed() <-chan struct{} { return c.changed }
 
 // Leave tells the others that this node is going. Close should follow.
-func (c *Cluster) Leave(timeout time.Duration) error { return c.list.Leave(timeout) }
+func (c *Cluster) Leave(timeout time.Duration) error {
+	c.goodbyes.QueueBroadcast(goodbye(c.self.Life))
+	return c.list.Leave(timeout)
+}
 
 // Close stops gossiping without a word, as befits a node that will be back at once.
 func (c *Cluster) Close() error {

@@ -31,11 +31,6 @@ func (d *delegate) NodeMeta(int) []byte {
 	return encoded
 }
 
-func (*delegate) NotifyMsg([]byte)                {}
-func (*delegate) GetBroadcasts(int, int) [][]byte { return nil }
-func (*delegate) LocalState(bool) []byte          { return nil }
-func (*delegate) MergeRemoteState([]byte, bool)   {}
-
 func decodeMember(n *memberlist.Node) (Member, bool) {
 	var m meta
 	ip, ok := netip.AddrFromSlice(n.Addr)
@@ -75,6 +70,7 @@ func (d *delegate) admit(n *memberlist.Node) bool {
 	defer d.mu.Unlock()
 	d.members[m.Name] = m
 	delete(d.lost, m.Gossip())
+	delete(d.failed, m.Name)
 	d.signal()
 	return true
 }
@@ -88,6 +84,7 @@ func (d *delegate) NotifyLeave(n *memberlist.Node) {
 	}
 	d.logChange("a node left or failed", n)
 	delete(d.members, m.Name)
+	d.depart(m.Node)
 	d.remember(m.Gossip())
 	d.signal()
 }

@@ -42,6 +42,8 @@ type Cluster interface {
 	// Shape is a number that changes when the trees may have.
 	Shape() uint64
 	Alive(pagemesh.Node) bool
+	// Witnesses returns a few nodes to compare refreshes with. Alone says that there is no other, not even out of reach.
+	Witnesses() (some []pagemesh.Node, alone bool)
 	// Call ends after a bounded wait.
 	Call(ctx context.Context, to pagemesh.Node, message []byte) ([]byte, error)
 }
@@ -55,6 +57,10 @@ type Catalog struct {
 
 	mu sync.Mutex // guards the rest, and all records; nothing is called under it
 	shelf
+	touch
+	history history
+	// serial is the last that NextSerial gave.
+	serial Serial
 	// used says that this node has asked something.
 	used    bool
 	flights int
@@ -74,6 +80,9 @@ func New(cluster Cluster, exports func(pagemesh.Export) (Export, bool)) *Catalog
 		shunned: map[shunning]cache.Stamp{}, changed: map[pagemesh.File]pagemesh.Export{}, outbox: map[delivery][]pagemesh.File{},
 	}
 	c.shelf = shelf{now: cache.Now, records: map[pagemesh.File]*record{}, floor: always, refreshed: always, evicted: func(r *record) { c.tellSubscribers(r, true) }}
+	c.history.Floor.at = always
+	c.trustedUntil.Store(int64(always))
+	c.compareAt.Store(int64(always))
 	return c
 }
 
@@ -92,7 +101,7 @@ func (c *Catalog) Counts() (cached, peer, origin, bytes uint64) {
 	return c.cached.Load(), c.peer.Load(), c.origin.Load(), uint64(c.bytes + c.contentBytes)
 }
 
-// Refresh forgets all about a path below an export, and takes no older answer from others.
+// Refresh forgets all about a path below an export on this node alone, and takes no older answer from others.
 func (c *Catalog) Refresh(export pagemesh.Export, path string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -101,7 +110,7 @@ func (c *Catalog) Refresh(export pagemesh.Export, path string) {
 
 // Ask returns the answer to one of this node's own queries, or nil if the call must go to the origin.
 func (c *Catalog) Ask(ctx context.Context, q *Query, t Terms, local Source) *Known {
-	if !q.valid() {
+	if !q.valid() || !c.inTouch(ctx) {
 		return nil
 	}
 	since := always

@@ -47,6 +47,8 @@ type world struct {
 	// meddle may replace a call.
 	meddle func(to *node, r request) (result []byte, replaced bool, err error)
 	shape  uint64
+	// witnessed makes the nodes compare their refreshes.
+	witnessed bool
 }
 
 type node struct {

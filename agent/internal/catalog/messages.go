@@ -223,7 +223,7 @@ func (a *Answer) Find(name string) (rank int, found bool) {
 // Ranked returns the index in Entries of the entry with a place in the order of names.
 func (a *Answer) Ranked(rank int) int { return int(a.byName[rank]) }
 
-// request is a message between nodes. It has a Query or a Notice.
+// request is a message between nodes. It has a Query, a Notice or a Comparison.
 type request struct {
 	Query *Query `cbor:"1,keyasint,omitempty"`
 	// MaxAge bounds the time since the origin was asked. Nodes compare no clocks.
@@ -232,6 +232,8 @@ type request struct {
 	// Rank is the asker's place in the tree. It waits only for a lower one, so waits form no cycle.
 	Rank   int     `cbor:"4,keyasint,omitempty"`
 	Notice *notice `cbor:"5,keyasint,omitempty"`
+	// Comparison is answered with another.
+	Comparison *comparison `cbor:"6,keyasint,omitempty"`
 }
 
 // reply has no Answer if the asker must get its own. It is subscribed all the same.

@@ -195,22 +195,33 @@ func (s *shelf) dropContents(before cache.Stamp) {
 	}
 }
 
-func (s *shelf) refresh(fresh refresh) {
+func (s *shelf) forget(covers func(pagemesh.Export, string) bool) {
 	for _, r := range s.records {
 		for k, known := range r.answers {
-			if fresh.covers(r.export, k.path) {
+			if covers(r.export, k.path) {
 				s.remove(known)
 			}
 		}
 	}
+}
+
+// forgetAll is a refresh of everything, that was given at a time.
+func (s *shelf) forgetAll(at cache.Stamp) {
+	s.forget(func(pagemesh.Export, string) bool { return true })
+	s.refreshed = max(s.refreshed, at)
+}
+
+// refresh forgets even the answers that seem later than it: a clock stands still while its machine is suspended.
+func (s *shelf) refresh(fresh refresh) {
+	s.forget(fresh.covers)
 	kept := s.refreshes[:0]
 	for _, old := range s.refreshes {
-		if old.export != fresh.export || !policy.Within(old.path, fresh.path) {
+		if old.export != fresh.export || !policy.Within(old.path, fresh.path) || old.at > fresh.at {
 			kept = append(kept, old)
 		}
 	}
 	if len(kept) == maxRefreshes {
-		s.refreshed, kept = kept[0].at, kept[1:]
+		s.refreshed, kept = max(s.refreshed, kept[0].at), kept[1:]
 	}
 	s.refreshes = append(kept, fresh)
 }

@@ -106,6 +106,9 @@ func (c *Catalog) Serve(ctx context.Context, from pagemesh.Node, message []byte)
 	if r.Notice != nil {
 		return nil, c.noticed(r.Notice)
 	}
+	if r.Comparison != nil && r.Comparison.valid() {
+		return encoder.Marshal(c.compared(r.Comparison))
+	}
 	if r.Query == nil {
 		return nil, transport.Unsupported
 	}
@@ -122,6 +125,9 @@ func (c *Catalog) Serve(ctx context.Context, from pagemesh.Node, message []byte)
 		defer cancel()
 	}
 	since := received - cache.Stamp(min(max(0, r.MaxAge), time.Duration(-always)))
+	if !c.inTouch(ctx) {
+		since = received
+	}
 	known, err := c.resolve(ctx, &asking{Query: r.Query, frozen: r.Frozen, since: since, source: export.Source, child: &from, childRank: r.Rank})
 	if err != nil || known != nil && known.orphan && !r.Frozen {
 		return nil, transport.Busy

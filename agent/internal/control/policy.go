@@ -25,6 +25,8 @@ type PolicyRequest struct {
 	Export pagemesh.Export `json:"export,omitempty"`
 	// Mode is for SetPolicy.
 	Mode policy.Mode `json:"mode,omitzero"`
+	// Serial is the catalog.Serial of a Refresh. The node that passes it on sets it.
+	Serial uint64 `json:"serial,omitempty"`
 }
 
 // PolicyReply is what applies to the path after the request.
@@ -32,6 +34,8 @@ type PolicyReply struct {
 	policy.Verdict
 	// Absent says that the node has no mount of the export. The Verdict then means nothing.
 	Absent bool `json:"absent,omitempty"`
+	// Lost answers a Refresh: the nodes that this one has seen drop out without leaving.
+	Lost []pagemesh.NodeName `json:"lost,omitempty"`
 }
 
 // Metadata counts the questions about names, attributes and rights under lease and immutable, by who answered.

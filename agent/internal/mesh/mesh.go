@@ -65,9 +65,11 @@ type connection struct {
 	endpoint *transport.Endpoint
 	cluster  *membership.Cluster
 	roster   atomic.Pointer[roster]
-	health   *health
-	stop     context.CancelFunc
-	tasks    sync.WaitGroup
+	// met says that the roster has had another member.
+	met    atomic.Bool
+	health *health
+	stop   context.CancelFunc
+	tasks  sync.WaitGroup
 }
 
 // New returns a mesh whose part of the directory has at most limit listings.

@@ -119,6 +119,9 @@ func (m *Mesh) followMembers(ctx context.Context, c *connection) {
 		started := time.Now()
 		now := newRoster(c.cluster.Members()).of(c.Self.Name)
 		before := c.roster.Swap(now)
+		if len(now.members) > 1 || len(before.members) > 1 || len(c.cluster.Lost()) > 0 {
+			c.met.Store(true)
+		}
 		m.mu.Lock()
 		for _, member := range before.members {
 			if !now.has(member.Node) {

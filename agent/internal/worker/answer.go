@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/agent/internal/catalog"
 	"github.com/pagemesh/pagemesh/agent/internal/control"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
 	"github.com/pagemesh/pagemesh/internal/spelling"
@@ -103,6 +104,11 @@ func (w *worker) relay(ctx context.Context, r control.Request) (control.Reply, e
 			return control.Reply{}, err
 		}
 	}
+	var refresh catalog.Serial
+	if r.Command == control.Policy && r.Policy != nil && r.Policy.Action == control.Refresh {
+		refresh = w.catalog.NextSerial()
+		r.Policy.Serial = uint64(refresh)
+	}
 	// Only what an errand uses, and encoded once.
 	message, err := json.Marshal(control.Request{Command: r.Command, Choices: r.Choices, Job: r.Job, Policy: r.Policy})
 	if err != nil {
@@ -119,7 +125,9 @@ func (w *worker) relay(ctx context.Context, r control.Request) (control.Reply, e
 			return nil
 		})
 	}
-	err = group.Wait()
+	if err = group.Wait(); refresh != 0 {
+		replies = w.finishRefresh(refresh, replies)
+	}
 	return control.Reply{Nodes: append(replies, strangers...)}, err
 }
 

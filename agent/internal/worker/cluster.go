@@ -60,11 +60,15 @@ func (w *worker) disconnect() {
 
 // remember lets the next worker find the cluster even if this node was the only seed.
 func (w *worker) remember(members []membership.Member) {
+	w.catalog.MembersChanged()
 	var known []netip.AddrPort
 	for _, i := range rand.Perm(len(members)) {
 		if members[i].Name != w.settings.Name && len(known) < maxKnown {
 			known = append(known, members[i].Gossip())
 		}
+	}
+	if len(members) == 1 && len(w.mesh.Lost()) == 0 {
+		known = append(known, members[0].Gossip()) // all others have left, so the next worker should miss none
 	}
 	if len(known) > 0 {
 		go w.supervisor.Tell(link.Message{Known: known}) // it may be frozen

@@ -13,7 +13,6 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/catalog"
 	"github.com/pagemesh/pagemesh/agent/internal/control"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
-	"github.com/pagemesh/pagemesh/agent/internal/mount"
 	"github.com/pagemesh/pagemesh/agent/internal/policy"
 )
 
@@ -74,10 +73,20 @@ func (w *worker) byExport(r *control.PolicyRequest) error {
 
 func (w *worker) policy(r control.PolicyRequest) (_ *control.PolicyReply, err error) {
 	m, below := w.mountOf(r)
-	if m == nil && r.Export != "" {
-		return &control.PolicyReply{Absent: true}, nil
-	} else if m == nil {
+	if m == nil && r.Export == "" {
 		return nil, uncovered(r)
+	}
+	reply := &control.PolicyReply{Absent: m == nil}
+	if r.Action == control.Refresh {
+		reply.Lost = w.mesh.Lost()
+		if m != nil {
+			w.recordRefresh(m.Export, below, catalog.Serial(r.Serial))
+		} else {
+			w.recordRefresh(r.Export, path.Clean("/" + string(r.Path))[1:], catalog.Serial(r.Serial))
+		}
+	}
+	if m == nil {
+		return reply, nil
 	}
 	var names []string
 	for _, each := range w.allMounts() { // a node may mount an export twice
@@ -85,22 +94,25 @@ func (w *worker) policy(r control.PolicyRequest) (_ *control.PolicyReply, err er
 			names = append(names, path.Join(each.Spec.At, below))
 		}
 	}
-	stale := r.Action == control.Refresh
+	changed := false
 	switch r.Action {
 	case control.ShowPolicy, control.Refresh:
 	case control.SetPolicy:
-		stale, err = w.setMode(names, &r.Mode)
+		changed, err = w.setMode(names, &r.Mode)
 	case control.UnsetPolicy:
-		stale, err = w.setMode(names, nil)
+		changed, err = w.setMode(names, nil)
 	default:
 		err = fmt.Errorf("the running agent does not know the action %.80q; upgrade it with pagemesh restart", r.Action)
 	}
-	if stale {
+	if changed {
 		// A tree that becomes immutable again must not go back to what it was.
 		w.catalog.Refresh(m.Export, below)
-		time.Sleep(mount.SharedLease + 50*time.Millisecond) // until the kernel asks again
 	}
-	return &control.PolicyReply{Verdict: m.decide(path.Join(m.Spec.At, below))}, err
+	if changed || r.Action == control.Refresh {
+		time.Sleep(kernelAsksAgain)
+	}
+	reply.Verdict = m.decide(path.Join(m.Spec.At, below))
+	return reply, err
 }
 
 // setMode tells the supervisor first: a mode that a crash would undo is not set.

@@ -64,6 +64,7 @@ type worker struct {
 	fetcher    *fetch.Fetcher
 	mesh       *mesh.Mesh
 	catalog    *catalog.Catalog
+	debts      debts
 	disk       diskTier
 
 	// member ends when this node leaves the cluster.

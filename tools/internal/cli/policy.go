@@ -156,7 +156,10 @@ func refreshCommand() *cobra.Command {
 		Long: `Make every node forget the names, attributes and rights that it has cached for PATH and
 all below it, under immutable or a lease. When this returns, all see what the server has.
 If PATH is a symlink, that holds for the link and for what it leads to now.
-The pages of files that have not changed stay cached. It needs root.`,
+The pages of files that have not changed stay cached. It needs root.
+
+It names the nodes that it has missed, and then fails: those that do not answer, and those
+that have dropped out in the last 24 hours without leaving. They catch up when they are back.`,
 		Example: "  pagemesh refresh /sw/python",
 		Args:    arguments("PATH"),
 	}
@@ -169,8 +172,14 @@ The pages of files that have not changed stay cached. It needs root.`,
 			return err
 		}
 		done := struct {
-			Nodes []pagemesh.NodeName `json:"nodes"`
-		}{[]pagemesh.NodeName{}}
+			Nodes  []pagemesh.NodeName `json:"nodes"`
+			Missed []pagemesh.NodeName `json:"missed,omitempty"`
+		}{Nodes: []pagemesh.NodeName{}}
+		for _, r := range replies {
+			if r.Error != "" {
+				done.Missed = append(done.Missed, r.Name)
+			}
+		}
 		for _, v := range gatherVerdicts(replies) {
 			done.Nodes = append(done.Nodes, v.Nodes...)
 		}
@@ -178,6 +187,9 @@ The pages of files that have not changed stay cached. It needs root.`,
 			return errors.Join(printJSON(cmd.OutOrStdout(), done), unanswered(replies))
 		}
 		fmt.Fprintf(cmd.OutOrStdout(), "%s is refreshed on %s.\n", printable(args[0]), count(len(done.Nodes), "node"))
+		if len(done.Missed) > 0 {
+			fmt.Fprintf(cmd.OutOrStdout(), "It has missed %s, and is passed on when they are back.\n", printable(strings.Trim(fmt.Sprint(done.Missed), "[]")))
+		}
 		return unanswered(replies)
 	})
 	return cmd

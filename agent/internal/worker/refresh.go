@@ -1,0 +1,139 @@
+package worker
+
+import (
+	"context"
+	"encoding/json"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/agent/internal/catalog"
+	"github.com/pagemesh/pagemesh/agent/internal/control"
+	"github.com/pagemesh/pagemesh/agent/internal/mount"
+)
+
+const (
+	// kernelAsksAgain is how long the kernel may go on using what the catalog has forgotten.
+	kernelAsksAgain = mount.SharedLease + 50*time.Millisecond
+	resendEvery     = time.Second
+	// A node is owed its refreshes for owedFor, and maxOwed nodes are.
+	owedFor = 24 * time.Hour
+	maxOwed = 1 << 14
+)
+
+// debts are the nodes that have missed a refresh that started here. Most catch up
+// unaided. Not so those of an earlier release, and those that were cut off together.
+type debts struct {
+	mu   sync.Mutex // guards owed; nothing is called under it
+	owed map[pagemesh.NodeName]debt
+	// resending says that a goroutine runs resend.
+	resending bool
+}
+
+type debt struct {
+	first, last catalog.Serial
+	at          time.Time
+}
+
+// recordRefresh is done on nodes without the export too: others compare their history with it.
+func (w *worker) recordRefresh(export pagemesh.Export, below string, serial catalog.Serial) {
+	if serial == 0 {
+		serial = catalog.GuessSerial(export, below)
+	}
+	w.catalog.Record(catalog.Refresh{Serial: serial, Export: export, Path: below})
+}
+
+// finishRefresh adds a failure for each node that some member has lost, and sees to all that were missed.
+func (w *worker) finishRefresh(serial catalog.Serial, replies []control.NodeReply) []control.NodeReply {
+	lost := map[pagemesh.NodeName]bool{}
+	for _, r := range replies {
+		if r.Policy != nil {
+			for _, name := range r.Policy.Lost {
+				lost[name] = true
+			}
+			r.Policy.Lost = nil
+		}
+	}
+	for _, r := range replies {
+		delete(lost, r.Name)
+	}
+	for _, name := range slices.Sorted(maps.Keys(lost)) {
+		replies = append(replies, control.NodeReply{Name: name, Reply: control.Reply{Error: "it has dropped out of the cluster without leaving it"}})
+	}
+	missed := false
+	for _, r := range replies {
+		if r.Error != "" {
+			missed = true
+			w.owe(r.Name, serial)
+		}
+	}
+	if missed {
+		time.Sleep(catalog.TrustFor + kernelAsksAgain)
+	}
+	return replies
+}
+
+func (w *worker) owe(name pagemesh.NodeName, serial catalog.Serial) {
+	d := &w.debts
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if !d.resending {
+		d.owed, d.resending = map[pagemesh.NodeName]debt{}, true
+		go w.resend(w.member)
+	}
+	if old, owed := d.owed[name]; owed {
+		d.owed[name] = debt{min(old.first, serial), max(old.last, serial), time.Now()}
+	} else if len(d.owed) < maxOwed {
+		d.owed[name] = debt{serial, serial, time.Now()}
+	}
+}
+
+// resend runs until no node is owed a refresh.
+func (w *worker) resend(ctx context.Context) {
+	for d := &w.debts; ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(resendEvery):
+		}
+		d.mu.Lock()
+		maps.DeleteFunc(d.owed, func(_ pagemesh.NodeName, old debt) bool { return time.Since(old.at) > owedFor })
+		owed := maps.Clone(d.owed)
+		d.resending = len(owed) > 0
+		d.mu.Unlock()
+		if len(owed) == 0 {
+			return
+		}
+		var group errgroup.Group
+		group.SetLimit(maxErrands)
+		for _, p := range w.mesh.Stats().Peers {
+			if due, is := owed[p.Name]; is {
+				group.Go(func() error { w.repay(ctx, p.Node, due); return nil })
+			}
+		}
+		_ = group.Wait() // they have no errors
+	}
+}
+
+func (w *worker) repay(ctx context.Context, to pagemesh.Node, due debt) {
+	for _, r := range w.catalog.Since(due.first) {
+		if r.Serial > due.last {
+			break
+		}
+		request := control.PolicyRequest{Action: control.Refresh, Export: r.Export, Path: control.Path(r.Path), Serial: uint64(r.Serial)}
+		message, err := json.Marshal(control.Request{Command: control.Policy, Policy: &request})
+		if err != nil || w.send(ctx, to, message).Error != "" {
+			return
+		}
+	}
+	w.log.Info("a node has got the refreshes that it had missed", "node", to.Name)
+	w.debts.mu.Lock()
+	defer w.debts.mu.Unlock()
+	if w.debts.owed[to.Name] == due {
+		delete(w.debts.owed, to.Name)
+	}
+}
