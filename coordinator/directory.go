@@ -24,14 +24,16 @@ type Directory struct {
 }
 
 type stripeKey struct {
-	file   pagemesh.File
-	stripe pagemesh.Stripe
-	inZone bool // a node may keep one stripe for its zone and for the cluster
+	file pagemesh.File
+	// Each version is listed apart, until its holders withdraw or it is the least recently used. None
+	// can be taken for outdated: a server may be rolled back, and a snapshot has the live file's name.
+	version pagemesh.Version
+	stripe  pagemesh.Stripe
+	inZone  bool // a node may keep one stripe for its zone and for the cluster
 }
 
 type stripe struct {
 	key     stripeKey
-	version pagemesh.Version
 	blocks  blockSet
 	entries []*entry // one for each of blocks, in order
 	use     *list.Element
@@ -83,10 +85,7 @@ func (d *Directory) Ask(now time.Time, asker pagemesh.Node, q Question) Answer {
 	who := d.member(asker)
 	defer d.release(who)
 	for _, want := range q.Wanted {
-		s := d.stripe(stripeKey{q.File, want.Block.Stripe(), q.InZone}, q.Version)
-		if s == nil {
-			continue
-		}
+		s := d.stripe(stripeKey{q.File, q.Version, want.Block.Stripe(), q.InZone})
 		e := d.entry(s, want.Block)
 		if q.Failed != "" {
 			if failed := d.listings[listingKey{e, d.nodes[q.Failed]}]; failed != nil {
@@ -105,14 +104,11 @@ func (d *Directory) Report(holder pagemesh.Node, h Holding) {
 	who := d.member(holder)
 	defer d.release(who)
 	for _, held := range h.Extents {
-		key := stripeKey{h.File, held.Block.Stripe(), h.InZone}
+		key := stripeKey{h.File, h.Version, held.Block.Stripe(), h.InZone}
 		if held.Pages == 0 && d.stripes[key] == nil {
 			continue
 		}
-		s := d.stripe(key, h.Version)
-		if s == nil {
-			continue
-		}
+		s := d.stripe(key)
 		e := d.entry(s, held.Block)
 		l := d.listings[listingKey{e, who}]
 		if l == nil && held.Pages != 0 {
@@ -159,26 +155,19 @@ func (d *Directory) release(m *member) {
 	}
 }
 
-// stripe returns the record for a stripe, or nil if a newer version is listed.
-func (d *Directory) stripe(key stripeKey, v pagemesh.Version) *stripe {
+// stripe returns the record for a stripe.
+func (d *Directory) stripe(key stripeKey) *stripe {
 	// Most calls are for the stripe of the one before.
 	if last := d.recent.Front(); last != nil {
-		if s := last.Value.(*stripe); s.key == key && s.version == v {
+		if s := last.Value.(*stripe); s.key == key {
 			return s
 		}
 	}
-	s := d.stripes[key]
-	switch {
-	case s == nil:
-	case s.version == v:
+	if s := d.stripes[key]; s != nil {
 		d.recent.MoveToFront(s.use)
 		return s
-	case v.Before(s.version):
-		return nil
-	default:
-		d.drop(s)
 	}
-	s = &stripe{key: key, version: v}
+	s := &stripe{key: key}
 	s.use = d.recent.PushFront(s)
 	d.stripes[key] = s
 	return s

@@ -40,20 +40,20 @@ func wantTurns(t *testing.T, a Answer, want ...Turn) {
 	}
 }
 
-func TestNewerVersionForgetsOlder(t *testing.T) {
+// The older version may be a snapshot's, or the live one of a server that has been rolled back.
+func TestVersionsAreListedApart(t *testing.T) {
 	d, older, newer := NewDirectory(100), sized(4), sized(4)
 	newer.Ctime++
-	d.Report(node(0), holding(older, 0, whole))
-	d.Report(node(0), holding(older, 1, whole))
-	wantTurns(t, d.Ask(start, node(1), question(newer, 0, whole)))
+	d.Report(node(0), holding(newer, 0, whole))
+	wantTurns(t, d.Ask(start, node(1), question(older, 0, whole)))
+	wantTurns(t, d.Ask(start, node(2), question(older, 0, whole)), turn(1, 0, whole))
+	wantTurns(t, d.Ask(start, node(3), question(newer, 0, whole)), turn(0, 0, whole))
 
-	// Stragglers neither get the newer pages nor bring the older back.
-	d.Report(node(0), holding(older, 0, whole))
-	wantTurns(t, d.Ask(start, node(2), question(older, 0, whole)))
-	if d.Listings() != 1 || d.Blocks() != 1 {
-		t.Errorf("%d listings of %d blocks are left, want 1 of 1", d.Listings(), d.Blocks())
+	d.Report(node(1), holding(older, 0, 0))
+	d.Report(node(2), holding(older, 0, 0))
+	if d.Listings() != 2 || d.Blocks() != 1 {
+		t.Errorf("%d listings of %d blocks are left, want 2 of 1", d.Listings(), d.Blocks())
 	}
-	wantTurns(t, d.Ask(start, node(3), question(newer, 0, whole)), turn(1, 0, whole))
 }
 
 func TestCorrections(t *testing.T) {
@@ -177,7 +177,7 @@ func checkStructure(t *testing.T, d *Directory) {
 				}
 				l, hasTurn = l.next, hasTurn || l == e.turn
 			}
-			if l != e.oldest || !hasTurn || e.count > maxHolders(s.version.Blocks()) {
+			if l != e.oldest || !hasTurn || e.count > maxHolders(s.key.version.Blocks()) {
 				t.Fatalf("the ring of %+v is broken", e)
 			}
 			blocks, listings = blocks+1, listings+int(e.count)

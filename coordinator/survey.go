@@ -27,13 +27,13 @@ type Share struct {
 
 // Survey says who, apart from one node, holds a stripe of a version. It changes nothing.
 func (d *Directory) Survey(file pagemesh.File, v pagemesh.Version, index pagemesh.Stripe, apart pagemesh.NodeName) Survey {
-	cluster, zone := d.stripes[stripeKey{file, index, false}], d.stripes[stripeKey{file, index, true}]
+	cluster, zone := d.stripes[stripeKey{file, v, index, false}], d.stripes[stripeKey{file, v, index, true}]
 	return cluster.survey(v, apart).Merge(zone.survey(v, apart))
 }
 
 func (s *stripe) survey(v pagemesh.Version, apart pagemesh.NodeName) Survey {
 	var survey Survey
-	if s == nil || s.version != v {
+	if s == nil {
 		return survey
 	}
 	bytes := map[pagemesh.NodeName]int64{}
