@@ -144,7 +144,7 @@ func TestDiskTierSurvivesItsDisk(t *testing.T) {
 	c.run("a newer format", func(t *testing.T, c cluster) {
 		must(t, n.Agent.Stop())
 		eventually(t, func() error { return is("processes", len(n.Agent.Processes()), 0) })
-		replace(t, filepath.Join(cacheDir(n), "format"), "pagemesh disk format 2\n", 0o600)
-		c.refused(c.pagemesh(n.Agent.Args()...), exitFailed, "format 2", "upgrade")
+		replace(t, filepath.Join(cacheDir(n), "format"), "pagemesh disk format 3\n", 0o600)
+		c.refused(c.pagemesh(n.Agent.Args()...), exitFailed, "format 3", "upgrade")
 	})
 }

@@ -50,7 +50,7 @@ func (e *Endpoint) Forward(ctx context.Context, to pagemesh.Node, f Forward, dat
 	var d Delivery
 	err := e.call(ctx, to, request{Forward: &f}, func(r *reply, body io.Reader) error {
 		h := r.Data
-		if h == nil || h.File != f.File || h.Version != f.Version || h.Extent != f.Extent {
+		if h == nil || h.File != f.File || h.Version != f.Version || h.Extent != f.Extent || !h.Handle.Matches(f.Handle) {
 			return fmt.Errorf("%w: the reply names other pages than were asked for", ErrCorrupt)
 		}
 		start := time.Now()
@@ -60,6 +60,9 @@ func (e *Endpoint) Forward(ctx context.Context, to pagemesh.Node, f Forward, dat
 		d = Delivery{Sums: h.Sums, Transfer: time.Since(start)}
 		if !slices.Equal(pagemesh.Sums(data), h.Sums) {
 			return fmt.Errorf("%w: a page of block %d does not match its sum", ErrCorrupt, f.Extent.Block)
+		}
+		if f.Exact && h.Handle != f.Handle {
+			return Missing
 		}
 		return nil
 	})

@@ -167,19 +167,23 @@ func TestBadRepliesAreCaught(t *testing.T) {
 		spoil func(*reply, *[]byte)
 		want  error
 	}{
-		"nothing wrong":   {func(*reply, *[]byte) {}, nil},
-		"flipped bit":     {func(_ *reply, data *[]byte) { (*data)[5000] ^= 1 }, ErrCorrupt},
-		"too few sums":    {func(r *reply, _ *[]byte) { r.Data.Sums = r.Data.Sums[:1] }, ErrCorrupt},
-		"another version": {func(r *reply, _ *[]byte) { r.Data.Version.Ctime++ }, ErrCorrupt},
-		"another file":    {func(r *reply, _ *[]byte) { r.Data.File.Inode++ }, ErrCorrupt},
-		"other pages":     {func(r *reply, _ *[]byte) { r.Data.Extent.Pages <<= 1 }, ErrCorrupt},
-		"no header":       {func(r *reply, _ *[]byte) { r.Data = nil }, ErrCorrupt},
-		"cut short":       {func(_ *reply, data *[]byte) { *data = (*data)[:10] }, io.ErrUnexpectedEOF},
+		"an earlier release": {func(r *reply, _ *[]byte) { r.Data.Handle = 0 }, Missing},
+		"another handle":     {func(r *reply, _ *[]byte) { r.Data.Handle++ }, ErrCorrupt},
+		"nothing wrong":      {func(*reply, *[]byte) {}, nil},
+		"flipped bit":        {func(_ *reply, data *[]byte) { (*data)[5000] ^= 1 }, ErrCorrupt},
+		"too few sums":       {func(r *reply, _ *[]byte) { r.Data.Sums = r.Data.Sums[:1] }, ErrCorrupt},
+		"another version":    {func(r *reply, _ *[]byte) { r.Data.Version.Ctime++ }, ErrCorrupt},
+		"another file":       {func(r *reply, _ *[]byte) { r.Data.File.Inode++ }, ErrCorrupt},
+		"other pages":        {func(r *reply, _ *[]byte) { r.Data.Extent.Pages <<= 1 }, ErrCorrupt},
+		"no header":          {func(r *reply, _ *[]byte) { r.Data = nil }, ErrCorrupt},
+		"cut short":          {func(_ *reply, data *[]byte) { *data = (*data)[:10] }, io.ErrUnexpectedEOF},
 	} {
 		t.Run(name, func(t *testing.T) {
 			client, server := listen(t, anyPort, oldKey), listen(t, anyPort, oldKey)
 			data := slices.Clone(content[:2*pagemesh.PageSize])
-			r := reply{Data: &dataHeader{file, version, extent, pagemesh.Sums(data)}}
+			forward := forward
+			forward.Handle, forward.Exact = 8, true
+			r := reply{Data: forward.header(pagemesh.Sums(data))}
 			c.spoil(&r, &data)
 			server.tasks.Go(func() {
 				if conn, err := server.listener.Accept(server.ctx); err == nil {

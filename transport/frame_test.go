@@ -45,6 +45,7 @@ var (
 		wireHead + "04a5" + wireSubject + "0381" + wireExtent + "04816161 056166": {Question: &question},
 		wireHead + "05a4" + wireSubject + "03" + wireExtent + "0405":              {Forward: &forward},
 		wireHead + "0681a4" + wireSubject + "0381" + wireExtent + "04f5":          {Report: []coordinator.Holding{holding}},
+		wireHead + "05a5" + wireSubject + "03" + wireExtent + "0508 06f5":         {Forward: &Forward{File: file, Version: version, Extent: extent, Handle: 8, Exact: true}},
 		wireHead + "0741aa":           {Errand: []byte{0xaa}},
 		wireHead + "08f5":             {Ballast: true},
 		wireHead + "09a2 0103 0241aa": {Call: &serviceCall{3, []byte{0xaa}}},
@@ -60,7 +61,8 @@ var (
 		"a1 0507":       {Length: 7},
 		"a1 0663746c73": {Lane: BulkTLS},
 		"a1 02a3 01" + wireVersion + "0205 0381a2 01" + wireExtent + "02" + wireSender: {Answer: &answer},
-		"a1 03a4" + wireSubject + "03" + wireExtent + "04820a0b":                       {Data: &dataHeader{file, version, extent, []pagemesh.Sum{10, 11}}},
+		"a1 03a4" + wireSubject + "03" + wireExtent + "04820a0b":                       {Data: &dataHeader{file, version, extent, []pagemesh.Sum{10, 11}, 0}},
+		"a1 03a5" + wireSubject + "03" + wireExtent + "04810a 0508":                    {Data: &dataHeader{file, version, extent, []pagemesh.Sum{10}, 8}},
 	}
 )
 

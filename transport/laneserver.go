@@ -186,7 +186,7 @@ func (s *session) serve(ctx context.Context, id uint32, req *request, h Handler)
 	switch f := req.Forward; {
 	case f != nil:
 		err := h.Serve(ctx, req.From, *f, func(data []byte, sums []pagemesh.Sum) error {
-			return s.respond(ctx, id, &reply{Data: &dataHeader{f.File, f.Version, f.Extent, sums}}, data)
+			return s.respond(ctx, id, &reply{Data: f.header(sums)}, data)
 		})
 		if err == nil || errors.Is(ctx.Err(), context.Canceled) {
 			return err

@@ -43,6 +43,15 @@ type Forward struct {
 	Extent  pagemesh.Extent  `cbor:"3,keyasint"`
 	// Ticket lets the asker wait for the holder's fetches with a lower one. With 0 it waits for none.
 	Ticket coordinator.Ticket `cbor:"4,keyasint,omitempty"`
+	// Handle tells the file from others with its inode number. A holder of an earlier release ignores it.
+	Handle pagemesh.Handle `cbor:"5,keyasint,omitempty"`
+	// Exact says that the asker knows of such another file, so only a holder that has the same Handle will do.
+	Exact bool `cbor:"6,keyasint,omitempty"`
+}
+
+// header returns that of the reply.
+func (f Forward) header(sums []pagemesh.Sum) *dataHeader {
+	return &dataHeader{File: f.File, Version: f.Version, Extent: f.Extent, Sums: sums, Handle: f.Handle}
 }
 
 // Refusal is the reason why a node did not do what it was asked. It is an error.
@@ -127,6 +136,8 @@ type dataHeader struct {
 	Version pagemesh.Version `cbor:"2,keyasint"`
 	Extent  pagemesh.Extent  `cbor:"3,keyasint"`
 	Sums    []pagemesh.Sum   `cbor:"4,keyasint"`
+	// Handle is 0 from a holder that has ignored the forward's.
+	Handle pagemesh.Handle `cbor:"5,keyasint,omitempty"`
 }
 
 // check refuses a request that breaks a limit, before any handler sees it.

@@ -101,7 +101,7 @@ func serveForward(ctx context.Context, stream *quic.Stream, asker pagemesh.Node,
 	err := h.Serve(ctx, asker, f, func(data []byte, sums []pagemesh.Sum) error {
 		stopKeepAlives()
 		stream.SetPriority(bulk, false)
-		return respond(stream, &reply{Data: &dataHeader{f.File, f.Version, f.Extent, sums}}, data)
+		return respond(stream, &reply{Data: f.header(sums)}, data)
 	})
 	if refusal, ok := errors.AsType[Refusal](err); ok {
 		stopKeepAlives()

@@ -11,7 +11,7 @@ func (m *Miss) Supply(file []byte, sums []pagemesh.Sum, source Source) (n int) {
 		fl.Source = source
 		fl.Place(0)
 		m.Land(fl, sums[offset/pagemesh.PageSize:][:fl.Extent.Pages.Count()], false)
-		m.file.store.listener.Changed(m.ID, m.Version, fl.Extent.Block, Resting)
+		m.file.store.listener.Changed(m.ID.File, m.Version, fl.Extent.Block, Resting)
 	}
 	return n
 }

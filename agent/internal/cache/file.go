@@ -59,6 +59,9 @@ type File struct {
 // Inode returns what the file was added with.
 func (f *File) Inode() Inode { return f.inode }
 
+// ID returns what the file was added as.
+func (f *File) ID() pagemesh.Identity { return f.id }
+
 // Version returns the last one seen.
 func (f *File) Version() pagemesh.Version {
 	f.mu.Lock()

@@ -13,10 +13,10 @@ func TestNewVersionRetiresThePages(t *testing.T) {
 			t.Error("the pages of an unchanged file are not kept")
 		}
 		n.write()
-		n.wantOffer(n.server, head, ErrNewer)
+		n.wantOffer(n.server, head, ErrVersion)
 		n.Observe(n.server, stamp())
 		n.wantChanges(change{0, Withdrawn})
-		n.wantOffer(old, head, ErrOlder)
+		n.wantOffer(old, head, ErrVersion)
 		n.wantOffer(n.server, head, ErrMissing)
 
 		first, second := n.open(false), n.open(false)

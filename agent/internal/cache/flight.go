@@ -12,7 +12,7 @@ import (
 type Miss struct {
 	file *File
 	// ID and Version name what is being read, if there are Flights.
-	ID      pagemesh.File
+	ID      pagemesh.Identity
 	Version pagemesh.Version
 	// Flights is empty if the pages cannot be shared. Then the origin alone supplies them.
 	Flights []*Flight
@@ -46,7 +46,7 @@ func (f *File) Begin(view *View, direct bool, offset int64, into *buffer.Buffer)
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.used(view)
-	m := &Miss{file: f, ID: f.id.File, Version: f.version, epoch: f.epoch, buffer: into}
+	m := &Miss{file: f, ID: f.id, Version: f.version, epoch: f.epoch, buffer: into}
 	if f.writers > 0 || !f.settled() || view.epoch != f.epoch && !direct {
 		f.taint()
 		return m
@@ -72,6 +72,9 @@ func (f *File) Begin(view *View, direct bool, offset int64, into *buffer.Buffer)
 	f.flights = append(f.flights, m.Flights...)
 	return m
 }
+
+// Rivalled reports whether this node knows of another file with the same inode number.
+func (m *Miss) Rivalled() bool { return m.file.store.Rivalled(m.ID) }
 
 // Place records the coordinator's ticket for a flight, or 0 if it waits for no peer.
 func (fl *Flight) Place(t coordinator.Ticket) {
@@ -123,7 +126,7 @@ func (m *Miss) Fail(fl *Flight) {
 func (m *Miss) fail(fl *Flight) {
 	fl.ended = true
 	close(fl.done)
-	m.file.store.listener.Changed(m.ID, m.Version, fl.Extent.Block, Withdrawn)
+	m.file.store.listener.Changed(m.ID.File, m.Version, fl.Extent.Block, Withdrawn)
 }
 
 // End follows the reply to the kernel. From then on peers are served from its pages.

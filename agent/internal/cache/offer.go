@@ -10,10 +10,9 @@ import (
 )
 
 var (
-	// ErrOlder and ErrNewer are the errors of a Copy of a version that looks
-	// older or newer than the one here.
-	ErrOlder = errors.New("a newer version is cached")
-	ErrNewer = errors.New("an older version is cached")
+	// ErrVersion is the error of a Copy of another version than the one here. Only
+	// the server knows which is the later: it may have been rolled back.
+	ErrVersion = errors.New("another version is cached")
 	// ErrMissing is the error of a Copy of pages that are not here.
 	ErrMissing = errors.New("the pages are not cached")
 	// ErrInFlight is the error of a Copy that may not wait for a fetch.
@@ -54,7 +53,7 @@ func (f *File) Copy(ctx context.Context, v pagemesh.Version, e pagemesh.Extent, 
 		}
 	}
 	if err := f.confirm(ctx, o.epoch, o.read); errors.Is(err, errChanged) {
-		return nil, ErrOlder
+		return nil, ErrVersion
 	} else if err != nil {
 		return nil, err
 	}
@@ -67,10 +66,8 @@ func (f *File) plan(o *offer, v pagemesh.Version) error {
 	switch {
 	case !f.vouched():
 		return ErrMissing
-	case v.Before(f.version):
-		return ErrOlder
 	case v != f.version:
-		return ErrNewer
+		return ErrVersion
 	}
 	o.epoch, o.cached = f.epoch, o.extent.Pages
 	for _, fl := range f.flights {

@@ -36,7 +36,7 @@ func TestOffersWaitForTheServersWord(t *testing.T) {
 
 		n.write() // unseen, so the next read brings new bytes under the old version
 		n.read(view, head)
-		n.wantOffer(v, head, ErrOlder)
+		n.wantOffer(v, head, ErrVersion)
 		n.wantChanges(change{0, Withdrawn}, change{2, Withdrawn})
 	})
 }
@@ -52,7 +52,7 @@ func TestAnswerFromBeforeAReadDoesNotConfirmIt(t *testing.T) {
 		if err := n.Recheck(t.Context()); err != nil {
 			t.Fatal(err)
 		}
-		n.wantOffer(v, head, ErrOlder)
+		n.wantOffer(v, head, ErrVersion)
 	})
 }
 
@@ -88,7 +88,7 @@ func TestParking(t *testing.T) {
 		"a retry":          {0, land, ErrInFlight},
 		"the fetch fails":  {9, func(_ *node, m *Miss, _ func()) { m.Fail(m.Flights[0]) }, ErrMissing},
 		"a writer comes":   {9, func(n *node, m *Miss, _ func()) { n.open(true); n.finish(m, fetched) }, ErrMissing},
-		"the file changes": {9, func(n *node, m *Miss, _ func()) { n.write(); n.finish(m, fetched) }, ErrOlder},
+		"the file changes": {9, func(n *node, m *Miss, _ func()) { n.write(); n.finish(m, fetched) }, ErrVersion},
 		"the asker leaves": {9, func(_ *node, _ *Miss, leave func()) { leave() }, context.Canceled},
 	} {
 		withNode(t, func(t *testing.T, n *node) {

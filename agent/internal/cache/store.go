@@ -6,6 +6,7 @@
 package cache
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"sync"
@@ -120,6 +121,27 @@ func (s *Store) Find(id pagemesh.Identity) *File {
 		}
 	}
 	return nil
+}
+
+// Twins returns the bookkeeping of all files that the directory knows by one name.
+func (s *Store) Twins(name pagemesh.File) []*File {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return slices.Clone(s.files[name])
+}
+
+// Rivalled reports whether a file here has the same inode number, and for sure another handle.
+// For an unknown handle, that takes two.
+func (s *Store) Rivalled(id pagemesh.Identity) bool {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	for _, f := range s.files[id.File] {
+		if !f.id.Handle.Matches(id.Handle) {
+			return true
+		}
+		id.Handle = cmp.Or(id.Handle, f.id.Handle)
+	}
+	return false
 }
 
 func (s *Store) all() []*File {

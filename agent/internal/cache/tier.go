@@ -31,7 +31,7 @@ const (
 
 // Landing is the flights of a miss that a Tier may lack.
 type Landing struct {
-	ID      pagemesh.File
+	ID      pagemesh.Identity
 	Version pagemesh.Version
 	Epoch   Epoch
 	// Buffer has the flights' data. Retain it to keep them.

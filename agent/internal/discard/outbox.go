@@ -198,16 +198,19 @@ func takeUpTo(queue *map[stripe]change, n int) map[stripe]change {
 
 func (o *Outbox) holding(store *cache.Store, key stripe, changed blocks, resting bool) coordinator.Holding {
 	h := coordinator.Holding{File: key.file, Version: key.version, Resting: resting}
-	file := store.Find(pagemesh.Identity{File: key.file})
+	files := store.Twins(key.file) // the directory does not tell them apart
 	for ; changed != 0; changed &= changed - 1 {
 		e := pagemesh.Extent{Block: pagemesh.Block(key.index)*pagemesh.StripeBlocks + pagemesh.Block(bits.TrailingZeros64(uint64(changed)))}
-		if file != nil {
-			e.Pages = file.Holds(key.version, e.Block)
+		for _, file := range files {
+			e.Pages |= file.Holds(key.version, e.Block)
 		}
 		h.Extents = append(h.Extents, e)
 	}
-	if o.disk != nil {
-		stored := o.disk.Holds(disk.Key{File: key.file, Version: key.version, Stripe: key.index})
+	if o.disk == nil {
+		return h
+	}
+	for _, twin := range o.disk.Twins(disk.Key{File: key.file, Version: key.version, Stripe: key.index}) {
+		stored := twin.Held.Pages(twin.Key)
 		for i, e := range h.Extents {
 			h.Extents[i].Pages |= stored.Of(e.Block)
 		}

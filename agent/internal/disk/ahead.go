@@ -51,7 +51,7 @@ type unit struct {
 
 func streamOf(k Key, r store.Run) (file Key, from, to int64) {
 	start := int64(k.Stripe) * store.StripeSize
-	return Key{File: k.File, Version: k.Version}, start + int64(r.From), start + int64(r.To)
+	return k.First(), start + int64(r.From), start + int64(r.To)
 }
 
 // find returns the stream that a read goes on with, or -1. Reads in flight overtake each other.

@@ -34,7 +34,7 @@ func (t *Tier) Keep(l cache.Landing) {
 		for n < len(rest) && rest[n].Extent.Block.Stripe() == stripe {
 			n++
 		}
-		t.enqueue(jobKey{Key{File: l.ID, Version: l.Version, Stripe: stripe}, l.Epoch}, rankOf(priority), l.Buffer, rest[:n])
+		t.enqueue(jobKey{KeyOf(l.ID, l.Version, stripe), l.Epoch}, rankOf(priority), l.Buffer, rest[:n])
 		rest = rest[n:]
 	}
 }

@@ -41,7 +41,7 @@ func (t *Tier) Read(k Key, priority policy.Priority, wants []Want) int {
 func (t *Tier) forbid(k Key) {
 	if t.Holds(k) != (store.Pages{}) {
 		t.hint(func(w *writer) {
-			w.change(func(s *store.Store) error { return s.Remove(k.File, store.Pinned) })
+			w.change(func(s *store.Store) error { return s.Remove(k.Identity(), store.Pinned) })
 		})
 	}
 }
@@ -140,6 +140,18 @@ func (t *Tier) Holds(k Key) store.Pages {
 		return store.Pages{}
 	}
 	return held.Pages(k)
+}
+
+// Twins returns the stored stripes that differ from a key in nothing but the handle, or none if the disk does not answer.
+func (t *Tier) Twins(k Key) []store.Stripe {
+	var twins []store.Stripe
+	if !t.within(func(s *store.Store) (err error) {
+		twins, err = s.Twins(k)
+		return err
+	}) {
+		return nil
+	}
+	return twins
 }
 
 // Empty reports whether there is no chunk to read.

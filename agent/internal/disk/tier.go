@@ -37,6 +37,11 @@ const (
 // Key names a stripe of a file version.
 type Key = store.Key
 
+// KeyOf names a stripe.
+func KeyOf(id pagemesh.Identity, v pagemesh.Version, s pagemesh.Stripe) Key {
+	return store.KeyOf(id, v, s)
+}
+
 // Config describes a tier.
 type Config struct {
 	Dir string
@@ -44,6 +49,8 @@ type Config struct {
 	Size, Free int64
 	// Listener hears of blocks that the tier has gained or lost.
 	Listener cache.Listener
+	// Rivalled is that of store.Config.
+	Rivalled func(pagemesh.Identity) bool
 	Log      *slog.Logger
 }
 

@@ -116,7 +116,7 @@ func (w *writer) openStore() (s *store.Store, err error) {
 			return nil, err
 		}
 	}
-	config := store.Config{Size: w.Size, Free: w.Free, Lost: w.lost, Log: w.Log}
+	config := store.Config{Size: w.Size, Free: w.Free, Lost: w.lost, Rivalled: w.Rivalled, Log: w.Log}
 	if s, err = store.Open(w.dir, config); errors.Is(err, store.ErrDamaged) {
 		if err = w.wipe(err); err == nil {
 			s, err = store.Open(w.dir, config)
@@ -162,6 +162,18 @@ func (w *writer) change(do func(*store.Store) error) bool {
 		w.fail(err)
 	}
 	return err == nil
+}
+
+// repeat makes a change in steps, each of which counts as progress.
+func (w *writer) repeat(step func(*store.Store) (more bool, err error)) {
+	for more := true; more; {
+		if !w.change(func(s *store.Store) (err error) {
+			more, err = step(s)
+			return err
+		}) {
+			return
+		}
+	}
 }
 
 // fail ends the changes to the store until it has been opened anew.
@@ -211,11 +223,13 @@ func (w *writer) lost(k Key, runs store.Runs, why store.Loss) {
 	w.tell(k, runs, cache.Withdrawn)
 }
 
+// noteUses records what reads have changed: the handles of stripes, and their times of use.
 func (w *writer) noteUses() {
 	w.mu.Lock()
 	uses := w.uses
 	w.uses = nil
 	w.mu.Unlock()
+	w.repeat((*store.Store).Rebind)
 	inOrder := slices.SortedFunc(maps.Values(uses), func(a, b store.Use) int { return a.At.Compare(b.At) })
 	for some := range slices.Chunk(inOrder, 256) {
 		w.change(func(s *store.Store) error { return s.Touch(some) })
@@ -264,7 +278,7 @@ func (t *Tier) disown(s *store.Store, k Key, bad store.Recipe, cause error) {
 }
 
 // Remove drops all versions of some files. Pinned stripes stay, unless pinned is set.
-func (t *Tier) Remove(ctx context.Context, files []pagemesh.File, pinned bool) error {
+func (t *Tier) Remove(ctx context.Context, files []pagemesh.Identity, pinned bool) error {
 	if err := t.Flush(ctx); err != nil {
 		return err
 	}

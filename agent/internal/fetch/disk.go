@@ -59,7 +59,7 @@ func (f *Fetcher) DiskBytes() (all, reused uint64) {
 }
 
 func (j job) key(wants []disk.Want) disk.Key {
-	return disk.Key{File: j.miss.ID, Version: j.miss.Version, Stripe: wants[0].Extent.Block.Stripe()}
+	return disk.KeyOf(j.miss.ID, j.miss.Version, wants[0].Extent.Block.Stripe())
 }
 
 // fillFromDisk lands the flights that the disk has whole, and returns the others with what each still wants.
@@ -97,7 +97,8 @@ func (d *onDisk) timed(read func() int) int {
 // reuse fills the wanted pages whose chunks the disk has from other files, if a holder has the recipe.
 func (j job) reuse(ctx context.Context, wants []disk.Want, turns []coordinator.Turn) {
 	d := j.disk
-	if d == nil || len(turns) == 0 || d.tier.Empty() {
+	// A recipe does not say whether its holder has compared the handle.
+	if d == nil || len(turns) == 0 || d.tier.Empty() || j.miss.Rivalled() {
 		return
 	}
 	k := j.key(wants)

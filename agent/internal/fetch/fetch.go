@@ -103,7 +103,7 @@ func (j job) fillStripe(ctx context.Context, all []*cache.Flight) error {
 		return nil
 	}
 	place := j.order.join(j.miss.ID, all[0].Extent.Offset(), length(all), len(flights))
-	q := coordinator.Question{File: j.miss.ID, Version: j.miss.Version}
+	q := coordinator.Question{File: j.miss.ID.File, Version: j.miss.Version}
 	for _, fl := range flights {
 		q.Wanted = append(q.Wanted, fl.Extent)
 	}
@@ -206,7 +206,8 @@ func turnsFor(answer coordinator.Answer, wanted pagemesh.Extent) (turns []coordi
 func (j job) forward(ctx context.Context, fl *cache.Flight, sums []pagemesh.Sum, turn coordinator.Turn, ticket coordinator.Ticket) error {
 	data, turnSums := cache.Part(fl.Extent.Pages, turn.Extent.Pages, fl.Data, sums)
 	got, err := j.mesh.Forward(ctx, turn.Holder, transport.Forward{
-		File: j.miss.ID, Version: j.miss.Version, Extent: turn.Extent, Ticket: ticket,
+		File: j.miss.ID.File, Version: j.miss.Version, Extent: turn.Extent, Ticket: ticket,
+		Handle: j.miss.ID.Handle, Exact: j.miss.Rivalled(),
 	}, data)
 	if err == nil {
 		copy(turnSums, got)
@@ -218,7 +219,7 @@ func (j job) forward(ctx context.Context, fl *cache.Flight, sums []pagemesh.Sum,
 // retryQuestion asks for another holder, and corrects the directory if it was at fault.
 func (j job) retryQuestion(failed coordinator.Turn, cause error) coordinator.Question {
 	q := coordinator.Question{
-		File: j.miss.ID, Version: j.miss.Version,
+		File: j.miss.ID.File, Version: j.miss.Version,
 		Wanted: []pagemesh.Extent{failed.Extent},
 		Avoid:  []pagemesh.NodeName{failed.Holder.Name},
 	}

@@ -20,7 +20,7 @@ type order struct {
 
 // edge is where a part of a miss ends, and so where the next begins.
 type edge struct {
-	file   pagemesh.File
+	file   pagemesh.Identity
 	offset int64
 }
 
@@ -33,7 +33,7 @@ type place struct {
 }
 
 // join returns the place of a part with so many transfers, each of which must call start.
-func (o *order) join(file pagemesh.File, offset int64, length, transfers int) *place {
+func (o *order) join(file pagemesh.Identity, offset int64, length, transfers int) *place {
 	if length < pagemesh.BlockSize {
 		return nil
 	}

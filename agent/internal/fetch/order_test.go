@@ -13,10 +13,10 @@ func TestAStreamStartsInOrder(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const block = pagemesh.BlockSize
 		var o order
-		file, other := pagemesh.File{Inode: 1}, pagemesh.File{Inode: 2}
+		file, other := pagemesh.Identity{File: pagemesh.File{Inode: 1}}, pagemesh.Identity{File: pagemesh.File{Inode: 2}}
 		killed, kill := context.WithCancel(t.Context())
 		started := make(chan string, 8)
-		part := func(ctx context.Context, name string, file pagemesh.File, offset int64, length int) {
+		part := func(ctx context.Context, name string, file pagemesh.Identity, offset int64, length int) {
 			p := o.join(file, offset, length, 1)
 			go func() {
 				p.await(ctx)

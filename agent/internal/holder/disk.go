@@ -13,16 +13,16 @@ import (
 // UseDisk has what RAM lacks served from a tier. It must precede the first forward.
 func (h *Holder) UseDisk(tier *disk.Tier) { h.disk = tier }
 
-// gather fills data from RAM, or else from the disk and RAM together. The file is nil if the kernel does not know it.
-func (h *Holder) gather(ctx context.Context, file *cache.File, f transport.Forward, data []byte) (sums []pagemesh.Sum, err error) {
+// gather fills data from RAM, or else from the disk and RAM together. It takes what identify has found.
+func (h *Holder) gather(ctx context.Context, file *cache.File, stored *disk.Key, f transport.Forward, data []byte) (sums []pagemesh.Sum, err error) {
 	if err = cache.ErrMissing; file != nil {
 		sums, err = file.Copy(ctx, f.Version, f.Extent, f.Ticket, data)
 	}
-	if h.disk == nil || !errors.Is(err, cache.ErrMissing) && !errors.Is(err, cache.ErrInFlight) {
+	if stored == nil || !errors.Is(err, cache.ErrMissing) && !errors.Is(err, cache.ErrInFlight) {
 		return sums, err
 	}
 	wants := []disk.Want{{Extent: f.Extent, Data: data, Missing: f.Extent.Pages}}
-	n := h.disk.Serve(disk.Key{File: f.File, Version: f.Version, Stripe: f.Extent.Block.Stripe()}, wants)
+	n := h.disk.Serve(*stored, wants)
 	if n == 0 || n < len(data) && file == nil {
 		return nil, err
 	}

@@ -12,8 +12,8 @@ import (
 	"github.com/pagemesh/pagemesh/transport"
 )
 
-// useDisk gives a node a tier that has the first half of block 0.
-func (n *node) useDisk(t *testing.T) {
+// useDisk gives a node a tier that has the first half of block 0, under each of some handles.
+func (n *node) useDisk(t *testing.T, handles ...pagemesh.Handle) {
 	path, log := t.TempDir(), slog.New(slog.DiscardHandler)
 	dir, err := store.Claim(path)
 	if err != nil {
@@ -23,10 +23,13 @@ func (n *node) useDisk(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	_, err = s.Add(store.Key{File: id, Version: version}, store.Normal, []store.Part{{Data: n.data[:pagemesh.BlockSize/2]}})
+	for _, h := range handles {
+		_, failed := s.Add(store.Key{File: id, Version: version, Handle: h}, store.Normal, []store.Part{{Data: n.data[:pagemesh.BlockSize/2]}})
+		err = errors.Join(err, failed)
+	}
 	s.Close()
 	dir.Release()
-	tier, refused := disk.Open(disk.Config{Dir: path, Size: 1 << 30, Listener: n, Log: log})
+	tier, refused := disk.Open(disk.Config{Dir: path, Size: 1 << 30, Listener: n, Rivalled: n.store.Rivalled, Log: log})
 	if err := errors.Join(err, refused); err != nil {
 		t.Fatal(err)
 	}
@@ -36,7 +39,7 @@ func (n *node) useDisk(t *testing.T) {
 
 func TestDiskAndRAMServeTogether(t *testing.T) {
 	n := newNode()
-	n.useDisk(t)
+	n.useDisk(t, 0)
 	serve := func(f transport.Forward) error {
 		return n.Serve(t.Context(), f, func(data []byte, sums []pagemesh.Sum) error {
 			if want := n.data[:len(data)]; !slices.Equal(data, want) || !slices.Equal(sums, pagemesh.Sums(want)) {

@@ -76,8 +76,8 @@ func (h *Holder) Served() uint64 { return h.served.Load() }
 
 // Serve calls send with the pages that a forward asks for, or returns a transport.Refusal.
 func (h *Holder) Serve(ctx context.Context, f transport.Forward, send func([]byte, []pagemesh.Sum) error) error {
-	file := h.store.Find(pagemesh.Identity{File: f.File})
-	if file == nil && h.disk == nil {
+	file, stored := h.identify(f)
+	if file == nil && stored == nil {
 		return h.refuse(nil, cache.ErrMissing)
 	}
 	length := f.Extent.Length(f.Version.Size)
@@ -92,7 +92,7 @@ func (h *Holder) Serve(ctx context.Context, f transport.Forward, send func([]byt
 	data := buffer.Get(length)
 	defer data.Release()
 
-	sums, err := h.gather(ctx, file, f, data.Bytes())
+	sums, err := h.gather(ctx, file, stored, f, data.Bytes())
 	if err != nil {
 		return h.refuse(file, err)
 	}
@@ -111,15 +111,13 @@ func (h *Holder) refuse(file *cache.File, cause error) transport.Refusal {
 	case errors.Is(cause, cache.ErrMissing):
 		h.hurry()
 		return transport.Missing
-	case errors.Is(cause, cache.ErrNewer):
+	case errors.Is(cause, cache.ErrVersion):
 		h.rechecks.TryGo(func() error {
 			ctx, cancel := context.WithTimeout(context.Background(), recheckTimeout)
 			defer cancel()
 			_ = file.Recheck(ctx) // if it fails, the next forward tries again
 			return nil
 		})
-		return transport.Stale
-	case errors.Is(cause, cache.ErrOlder):
 		return transport.Stale
 	default:
 		return transport.Busy

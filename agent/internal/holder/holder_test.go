@@ -33,11 +33,13 @@ type node struct {
 	hurried   bool
 }
 
-func newNode() *node {
+func newNode() *node { return newNodeWith(0) }
+
+func newNodeWith(handle pagemesh.Handle) *node {
 	n := &node{data: make([]byte, pagemesh.BlockSize), server: version}
 	_, _ = rand.NewChaCha8([32]byte{}).Read(n.data)
 	store := cache.NewStore(time.Second, 100, n)
-	n.Holder, n.file = New(store, func() { n.hurried = true }), store.Add(pagemesh.Identity{File: id}, n)
+	n.Holder, n.file = New(store, func() { n.hurried = true }), store.Add(pagemesh.Identity{File: id, Handle: handle}, n)
 	view := n.file.Open(version, cache.Now(), false)
 	m := n.file.Begin(&view, true, 0, buffer.Get(pagemesh.BlockSize))
 	m.Land(m.Flights[0], pagemesh.Sums(n.data), true)
@@ -77,15 +79,16 @@ func TestRefusals(t *testing.T) {
 		want  transport.Refusal
 		holds bool // block 0, afterwards
 	}{
-		"another file":     {func(_ *node, f *transport.Forward) { f.File.Inode++ }, transport.Missing, true},
-		"another block":    {func(_ *node, f *transport.Forward) { f.Extent.Block = 2 }, transport.Missing, true},
-		"a damaged page":   {func(n *node, _ *transport.Forward) { n.data[0]++ }, transport.Missing, false},
-		"a stale asker":    {func(_ *node, f *transport.Forward) { f.Version.Ctime-- }, transport.Stale, true},
-		"a stale holder":   {func(n *node, f *transport.Forward) { n.server, f.Version = newer, newer }, transport.Stale, false},
-		"a mistaken asker": {func(_ *node, f *transport.Forward) { f.Version = newer }, transport.Stale, true},
-		"an unseen change": {func(n *node, _ *transport.Forward) { n.server = newer }, transport.Stale, false},
-		"an early ticket":  {func(_ *node, f *transport.Forward) { f.Extent.Block, f.Ticket = 1, 4 }, transport.Busy, true},
-		"a server outage":  {func(n *node, _ *transport.Forward) { n.serverErr = io.ErrClosedPipe }, transport.Busy, true},
+		"another file":         {func(_ *node, f *transport.Forward) { f.File.Inode++ }, transport.Missing, true},
+		"another block":        {func(_ *node, f *transport.Forward) { f.Extent.Block = 2 }, transport.Missing, true},
+		"a damaged page":       {func(n *node, _ *transport.Forward) { n.data[0]++ }, transport.Missing, false},
+		"a stale asker":        {func(_ *node, f *transport.Forward) { f.Version.Ctime-- }, transport.Stale, true},
+		"a stale holder":       {func(n *node, f *transport.Forward) { n.server, f.Version = newer, newer }, transport.Stale, false},
+		"a rolled-back server": {func(n *node, f *transport.Forward) { n.server.Ctime--; f.Version.Ctime-- }, transport.Stale, false},
+		"a mistaken asker":     {func(_ *node, f *transport.Forward) { f.Version = newer }, transport.Stale, true},
+		"an unseen change":     {func(n *node, _ *transport.Forward) { n.server = newer }, transport.Stale, false},
+		"an early ticket":      {func(_ *node, f *transport.Forward) { f.Extent.Block, f.Ticket = 1, 4 }, transport.Busy, true},
+		"a server outage":      {func(n *node, _ *transport.Forward) { n.serverErr = io.ErrClosedPipe }, transport.Busy, true},
 	} {
 		n, f := newNode(), whole
 		c.spoil(n, &f)

@@ -10,7 +10,7 @@ import (
 
 // Opened names the regular file with a given inode number, if the user has it
 // open. That proves the user's right to learn of it.
-func (fs *FS) Opened(number uint64, uid uint32) (pagemesh.File, pagemesh.Version, bool) {
+func (fs *FS) Opened(number uint64, uid uint32) (pagemesh.Identity, pagemesh.Version, bool) {
 	fs.mu.Lock()
 	var file *cache.File
 	n := fs.numbered[number]
@@ -19,9 +19,9 @@ func (fs *FS) Opened(number uint64, uid uint32) (pagemesh.File, pagemesh.Version
 	}
 	fs.mu.Unlock()
 	if file == nil {
-		return pagemesh.File{}, pagemesh.Version{}, false
+		return pagemesh.Identity{}, pagemesh.Version{}, false
 	}
-	return n.fileID(), file.Version(), true
+	return file.ID(), file.Version(), true
 }
 
 // PathOf returns the last known path of a file in any mount's store.

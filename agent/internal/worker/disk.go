@@ -26,7 +26,7 @@ func (w *worker) openDisk() error {
 	if d == nil {
 		return nil
 	}
-	tier, err := disk.Open(disk.Config{Dir: d.Dir, Size: d.Size, Free: d.Free, Listener: w.outbox, Log: w.log})
+	tier, err := disk.Open(disk.Config{Dir: d.Dir, Size: d.Size, Free: d.Free, Listener: w.outbox, Rivalled: w.store.Rivalled, Log: w.log})
 	if err != nil {
 		return err
 	}
@@ -100,11 +100,10 @@ func (w *worker) diskFigures() (*control.Disk, uint64) {
 	}, fetched
 }
 
-func (w *worker) onDisk(s control.FileStripe) (stored []pagemesh.Extent) {
+func (w *worker) onDisk(k disk.Key) (stored []pagemesh.Extent) {
 	if w.disk.Tier == nil {
 		return nil
 	}
-	k := disk.Key{File: s.File, Version: s.Version, Stripe: s.Stripe}
 	for i, pages := range w.disk.Holds(k) {
 		if pages != 0 {
 			stored = append(stored, pagemesh.Extent{Block: k.Block(i), Pages: pages})
@@ -114,12 +113,13 @@ func (w *worker) onDisk(s control.FileStripe) (stored []pagemesh.Extent) {
 }
 
 // keyOf names a stripe, if the user has its file open in one of this agent's mounts.
-func (w *worker) keyOf(o control.OpenStripe, uid uint32) (k disk.Key, ok bool) {
-	if m := w.mountOn(bpf.Device(o.Device)); m != nil {
-		k.File, k.Version, ok = m.fs.Opened(o.Inode, uid)
+func (w *worker) keyOf(o control.OpenStripe, uid uint32) (disk.Key, bool) {
+	m := w.mountOn(bpf.Device(o.Device))
+	if m == nil {
+		return disk.Key{}, false
 	}
-	k.Stripe = o.Stripe
-	return k, ok
+	id, version, ok := m.fs.Opened(o.Inode, uid)
+	return disk.KeyOf(id, version, o.Stripe), ok
 }
 
 // storeOnDisk returns once the disk has what RAM offers of some stripes, as far as it has room.
@@ -136,7 +136,7 @@ func (w *worker) storeOnDisk(ctx context.Context, opened []control.OpenStripe, u
 	}
 	for i, o := range opened {
 		if k, ok := w.keyOf(o, uid); ok {
-			if file := w.store.Find(pagemesh.Identity{File: k.File}); file != nil && w.disk.Adopt(k, file) {
+			if file := w.store.Find(k.Identity()); file != nil && w.disk.Adopt(k, file) {
 				lacking = append(lacking, i)
 			}
 		}
@@ -148,10 +148,10 @@ func (w *worker) dropFromDisk(ctx context.Context, opened []control.OpenStripe, 
 	if err := checkStripes(opened); err != nil || w.disk.Tier == nil {
 		return err
 	}
-	var files []pagemesh.File
+	var files []pagemesh.Identity
 	for _, o := range opened {
 		if k, ok := w.keyOf(o, uid); ok {
-			files = append(files, k.File)
+			files = append(files, k.Identity())
 		}
 	}
 	ctx, cancel := context.WithTimeout(ctx, jobPatience)

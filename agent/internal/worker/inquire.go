@@ -12,6 +12,7 @@ import (
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/control"
+	"github.com/pagemesh/pagemesh/agent/internal/disk"
 	"github.com/pagemesh/pagemesh/bpf"
 )
 
@@ -38,11 +39,11 @@ func (w *worker) locate(ctx context.Context, opened []control.OpenStripe, uid ui
 			return nil, errors.New("a file is on another agent's mount; name that agent's --run-dir")
 		}
 		// A file that has been replaced since it was opened has no holders worth naming.
-		if file, version, ok := m.fs.Opened(o.Inode, uid); ok {
-			stripes[i] = control.FileStripe{File: file, Version: version, Stripe: o.Stripe, Apart: w.settings.Name}
-			found[i].Here = m.residentIn(o, stripes[i])
-			found[i].OnDisk = w.onDisk(stripes[i])
-			for _, owner := range w.mesh.Owners(file, o.Stripe) {
+		if k, ok := w.keyOf(o, uid); ok {
+			stripes[i] = control.FileStripe{File: k.File, Version: k.Version, Stripe: o.Stripe, Apart: w.settings.Name}
+			found[i].Here = m.residentIn(o, k)
+			found[i].OnDisk = w.onDisk(k)
+			for _, owner := range w.mesh.Owners(k.File, o.Stripe) {
 				byOwner[owner] = append(byOwner[owner], i)
 			}
 		}
@@ -78,8 +79,8 @@ func (w *worker) locate(ctx context.Context, opened []control.OpenStripe, uid ui
 }
 
 // residentIn knows, without probes, only of the pages that were fetched and could be shared.
-func (m *served) residentIn(o control.OpenStripe, s control.FileStripe) (here []pagemesh.Extent) {
-	file := m.worker.store.Find(pagemesh.Identity{File: s.File})
+func (m *served) residentIn(o control.OpenStripe, s disk.Key) (here []pagemesh.Extent) {
+	file := m.worker.store.Find(s.Identity())
 	for i := range pagemesh.Block(pagemesh.StripeBlocks) {
 		e := pagemesh.Extent{Block: pagemesh.Block(o.Stripe)*pagemesh.StripeBlocks + i}
 		switch {

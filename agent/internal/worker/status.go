@@ -9,7 +9,6 @@ import (
 	"runtime/metrics"
 	"time"
 
-	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/control"
 	"github.com/pagemesh/pagemesh/agent/internal/meter"
 	"github.com/pagemesh/pagemesh/agent/internal/mount"
@@ -64,8 +63,8 @@ func (w *worker) activity(named bool) *control.Activity {
 	a := &control.Activity{Files: map[string]meter.Traffic{}, Peers: w.meter.Peers.Read()}
 	for id, traffic := range w.meter.Files.Read() {
 		name := fmt.Sprintf("file %08x", uint32(maphash.Comparable(anonymous, id)))
-		if file := w.store.Find(pagemesh.Identity{File: id}); named && file != nil {
-			if path, ok := mount.PathOf(file); ok {
+		if twins := w.store.Twins(id); named && len(twins) > 0 {
+			if path, ok := mount.PathOf(twins[0]); ok {
 				name = path
 			}
 		}

@@ -77,6 +77,9 @@ func (c *change) setHeader(k Key, h header) {
 			c.next.pinnedBytes += bytes
 		}
 	}
+	if k.Handle != 0 {
+		c.note(c.dir.upgrade())
+	}
 	tally(c.headerOf(k), -1, nil, nil)
 	tally(h, 1, h.encode(), []byte{})
 }

@@ -52,7 +52,7 @@ func TestADamagedChunkIsDroppedAndStoredAfresh(t *testing.T) {
 
 	// A read that loses a race with an eviction is no damage.
 	gone := c.recipe(first)
-	must(t, errors.Join(c.Remove(first.File, Normal), c.Remove(second.File, Normal)))
+	must(t, errors.Join(c.Remove(first.Identity(), Normal), c.Remove(second.Identity(), Normal)))
 	reading, _ := c.compare(gone, data)
 	if damaged, err := c.Disown(first, reading.Bad); err != nil || damaged != 0 || len(reading.Bad) != len(gone) {
 		t.Errorf("%d damaged of %d bad: %v", damaged, len(reading.Bad), err)
@@ -105,7 +105,7 @@ func TestAKillBeforeTheHolesArePunched(t *testing.T) {
 	gone, data := c.put(1, Normal, true, random(1, mib)), random(2, mib)
 	k := c.put(2, Normal, true, data)
 	pack, err := os.ReadFile(c.dir.pack(0))
-	must(t, errors.Join(err, c.Remove(gone.File, Normal), os.WriteFile(c.dir.pack(0), pack, 0o600), c.open()))
+	must(t, errors.Join(err, c.Remove(gone.Identity(), Normal), os.WriteFile(c.dir.pack(0), pack, 0o600), c.open()))
 	c.wantNoWaste()
 	c.wantWhole(k, data)
 }

@@ -15,8 +15,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Format is the version of the layout that this release reads and writes.
-const Format = 1
+// Format is the version of the layout that this release writes. It reads all up to that.
+const Format = 2
 
 const (
 	formatName, indexName, packsName = "format", "chunk-index", "chunk-packs"
@@ -32,6 +32,8 @@ var ErrRefused = errors.New("cannot use the cache directory")
 type Dir struct {
 	path string
 	fd   int
+	// outdated says that the format file names an earlier format.
+	outdated bool
 }
 
 // Claim makes a directory if it is missing, checks that it may be used, and locks it.
@@ -119,8 +121,8 @@ func (d *Dir) in(name string) string { return "/proc/self/fd/" + strconv.Itoa(d.
 // checkFormat refuses a newer format. Each open repeats it, since the disk may have failed the last.
 func (d *Dir) checkFormat() error {
 	version, err := d.format()
-	if version > Format {
-		return fmt.Errorf("%w %q: it has format %d, and this release reads only format %d; upgrade pagemesh, or name another directory", ErrRefused, d.path, version, Format)
+	if d.outdated = err == nil && version < Format; version > Format {
+		return fmt.Errorf("%w %q: it has format %d, and this release reads only formats up to %d; upgrade pagemesh, or name another directory", ErrRefused, d.path, version, Format)
 	}
 	return err
 }
@@ -178,6 +180,22 @@ func (d *Dir) writeFormat() error {
 		return err
 	}
 	return file.Sync()
+}
+
+// upgrade precedes each record that format 1 cannot read. Until the first, an earlier release can take the cache back.
+func (d *Dir) upgrade() error {
+	if !d.outdated {
+		return nil
+	}
+	// One byte changes in place, so a crash leaves either format.
+	file, err := os.OpenFile(d.in(formatName), os.O_WRONLY|os.O_SYNC, 0)
+	if err != nil {
+		return err
+	}
+	_, err = file.WriteAt([]byte(strconv.Itoa(Format)), int64(len(formatPrefix)))
+	err = errors.Join(err, file.Close())
+	d.outdated = err != nil
+	return err
 }
 
 // Wipe removes the cache, which must not be open. If it is cut short, the next Open finds the rest damaged.

@@ -34,7 +34,7 @@ func TestRefusedDirectoriesAreUntouched(t *testing.T) {
 	}
 	for words, prepare := range map[string]func(*cache){
 		"another agent uses it": func(*cache) {},
-		"it has format 2":       write(formatName, formatPrefix+"2\nmore lines\n"),
+		"it has format 3":       write(formatName, formatPrefix+"3\nmore lines\n"),
 		`it holds "thesis.tex"`: write("thesis.tex", "mine"),
 	} {
 		c := newCache(t, mib)
@@ -55,7 +55,7 @@ func TestANewerFormatThatCouldNotBeReadAtFirst(t *testing.T) {
 	dir, err := Claim(path)
 	must(t, err)
 	defer dir.Release()
-	must(t, os.WriteFile(filepath.Join(path, formatName), []byte(formatPrefix+"2\n"), 0o600))
+	must(t, os.WriteFile(filepath.Join(path, formatName), []byte(formatPrefix+"3\n"), 0o600))
 	before := describe(t, path)
 	if _, err := Open(dir, Config{}); !errors.Is(err, ErrRefused) || !slices.Equal(before, describe(t, path)) {
 		t.Errorf("got %v, and left %v", err, describe(t, path))
@@ -83,12 +83,16 @@ type fixtureFile struct {
 	parts []Run
 }
 
-// fixtureFiles are those of every release's fixture. Do not change them.
-func fixtureFiles() []fixtureFile {
+// fixtureFiles are those of every release's fixture. Do not change them. Handles came with format 2.
+func fixtureFiles(format int) []fixtureFile {
 	data := random(1, 200_000)
 	key := func(inode uint64, size int, stripe pagemesh.Stripe) Key {
 		file := pagemesh.File{FileSystem: pagemesh.Export("server:/export").FileSystem(""), Inode: inode}
-		return Key{file, pagemesh.Version{Size: int64(size), Mtime: 1_700_000_000e9, Ctime: 1_700_000_001e9}, stripe}
+		k := Key{File: file, Version: pagemesh.Version{Size: int64(size), Mtime: 1_700_000_000e9, Ctime: 1_700_000_001e9}, Stripe: stripe}
+		if format >= 2 {
+			k.Handle = pagemesh.Handle(inode - 1)
+		}
+		return k
 	}
 	return []fixtureFile{
 		{key(1, len(data), 0), Normal, data, []Run{{0, len(data)}}},
@@ -102,7 +106,7 @@ func TestCachesOfEarlierReleasesOpenWhole(t *testing.T) {
 	if path := fmt.Sprintf("testdata/format-%d", Format); *writeFixture {
 		must(t, os.Mkdir(path, 0o700))
 		c := closedCache(t, path, 64*mib)
-		for _, f := range fixtureFiles() {
+		for _, f := range fixtureFiles(Format) {
 			must(t, c.open()) // so that the index has both tables and a journal
 			for _, run := range f.parts {
 				_, err := c.Add(f.Key, f.rank, []Part{{run.From, f.data[run.From:run.To], true}})
@@ -115,16 +119,16 @@ func TestCachesOfEarlierReleasesOpenWhole(t *testing.T) {
 		c := (&cache{t: t, path: fmt.Sprintf("testdata/format-%d", format), config: Config{Size: 64 * mib}}).snapshot()
 		must(t, c.open())
 		stripes, err := c.List(nil, -1)
-		if must(t, err); len(stripes) != len(fixtureFiles()) {
+		if must(t, err); len(stripes) != len(fixtureFiles(format)) {
 			t.Fatalf("format %d has %d stripes", format, len(stripes))
 		}
-		for i, f := range fixtureFiles() {
+		for i, f := range fixtureFiles(format) {
 			reading, _ := c.compare(c.recipe(f.Key), f.data)
 			if !slices.Equal(reading.Good, f.parts) || stripes[i].Key != f.Key || stripes[i].Rank != f.rank {
 				t.Errorf("format %d: read %v of %+v", format, reading.Good, stripes[i])
 			}
 		}
-		data := fixtureFiles()[0].data
+		data := fixtureFiles(format)[0].data
 		if written, err := c.Add(keyOf(9, data), Normal, []Part{{Data: data}}); err != nil || written > 0 {
 			t.Errorf("format %d: this release cuts differently, and writes %d bytes of what is stored: %v", format, written, err)
 		}

@@ -57,8 +57,8 @@ func (s *Store) Touch(all []Use) error {
 }
 
 // Remove drops all versions of a file, but for the stripes of a rank above most.
-func (s *Store) Remove(file pagemesh.File, most Rank) error {
-	all, err := s.stripesOf(file)
+func (s *Store) Remove(id pagemesh.Identity, most Rank) error {
+	all, err := s.stripesOf(id)
 	for ; err == nil && len(all) > 0; all = all[1:] {
 		if all[0].Rank <= most {
 			c := s.begin()
@@ -71,16 +71,17 @@ func (s *Store) Remove(file pagemesh.File, most Rank) error {
 
 // supersede precedes the first stripe of a version. The version before it goes
 // first when room is short, even if it was pinned, and any before that one go now.
+// The order is that of arrival: a server may be rolled back to older change times.
 func (s *Store) supersede(k Key) error {
-	known, err := s.list(k.in(headers)[:1+versionLength], nil, 1)
+	known, err := s.ofVersion(k.First(), 1)
 	if err != nil || len(known) > 0 {
 		return err
 	}
-	all, err := s.stripesOf(k.File)
+	all, err := s.stripesOf(k.Identity())
 	for ; err == nil && len(all) > 0; all = all[1:] {
 		c, other := s.begin(), all[0]
 		switch {
-		case k.Version.Before(other.Version):
+		case k.Version == other.Version:
 		case other.Rank == Superseded:
 			c.remove(other.Key, Removed)
 		default:

@@ -99,10 +99,14 @@ func (s *Store) Disown(k Key, bad Recipe) (damaged int, err error) {
 			damaged++
 		}
 	}
-	h, old := c.stripe(k)
-	rest := slices.DeleteFunc(slices.Clone(old), func(p Piece) bool { return slices.Contains(bad, p) })
-	if len(rest) < len(old) {
-		c.setRecipe(k, h, old, rest, Damaged)
+	twins, err := s.Twins(k) // the pieces may be from one whose handle was guessed
+	c.note(err)
+	for _, twin := range twins {
+		h, old := c.stripe(twin.Key)
+		rest := slices.DeleteFunc(slices.Clone(old), func(p Piece) bool { return slices.Contains(bad, p) })
+		if len(rest) < len(old) {
+			c.setRecipe(twin.Key, h, old, rest, Damaged)
+		}
 	}
 	return damaged, c.commit()
 }

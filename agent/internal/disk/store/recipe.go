@@ -16,6 +16,26 @@ type Key struct {
 	File    pagemesh.File    `cbor:"1,keyasint"`
 	Version pagemesh.Version `cbor:"2,keyasint"`
 	Stripe  pagemesh.Stripe  `cbor:"3,keyasint"`
+	Handle  pagemesh.Handle  `cbor:"4,keyasint,omitempty"`
+}
+
+// KeyOf names a stripe.
+func KeyOf(id pagemesh.Identity, v pagemesh.Version, s pagemesh.Stripe) Key {
+	return Key{File: id.File, Handle: id.Handle, Version: v, Stripe: s}
+}
+
+// Identity returns the file's.
+func (k Key) Identity() pagemesh.Identity { return pagemesh.Identity{File: k.File, Handle: k.Handle} }
+
+// First returns the key of the first stripe, which stands for the file version.
+func (k Key) First() Key {
+	k.Stripe = 0
+	return k
+}
+
+func (k Key) with(h pagemesh.Handle) Key {
+	k.Handle = h
+	return k
 }
 
 // Length returns the bytes that the file has in the stripe.

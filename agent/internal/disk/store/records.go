@@ -23,7 +23,7 @@ const (
 const (
 	fileLength    = 16 + 8
 	versionLength = fileLength + 3*8
-	keyLength     = versionLength + 8
+	keyLength     = versionLength + 2*8
 	pieceLength   = 4 + 4 + 8 + 8 + len(Hash{})
 )
 
@@ -33,6 +33,9 @@ func (k Key) appendTo(b []byte) []byte {
 	b = append(b, k.File.FileSystem[:]...)
 	for _, n := range []uint64{k.File.Inode, uint64(k.Version.Size), uint64(k.Version.Mtime), uint64(k.Version.Ctime), uint64(k.Stripe)} {
 		b = order.AppendUint64(b, n)
+	}
+	if k.Handle != 0 { // so the keys of format 1 stay valid
+		b = order.AppendUint64(b, uint64(k.Handle))
 	}
 	return b
 }
@@ -63,12 +66,17 @@ func (d *decoder) int() int     { return int(order.Uint32(d.take(4))) }
 func (d *decoder) int64() int64 { return int64(order.Uint64(d.take(8))) }
 func (d *decoder) more() bool   { return len(d.rest) > 0 }
 
+// key must be the last field.
 func (d *decoder) key() Key {
-	return Key{
-		pagemesh.File{FileSystem: pagemesh.FileSystem(d.take(16)), Inode: uint64(d.int64())},
-		pagemesh.Version{Size: d.int64(), Mtime: d.int64(), Ctime: d.int64()},
-		pagemesh.Stripe(d.int64()),
+	k := Key{
+		File:    pagemesh.File{FileSystem: pagemesh.FileSystem(d.take(16)), Inode: uint64(d.int64())},
+		Version: pagemesh.Version{Size: d.int64(), Mtime: d.int64(), Ctime: d.int64()},
+		Stripe:  pagemesh.Stripe(d.int64()),
 	}
+	if d.more() {
+		k.Handle = pagemesh.Handle(d.int64())
+	}
+	return k
 }
 
 func (d *decoder) end() error {

@@ -35,7 +35,9 @@ type Config struct {
 	Size, Free int64
 	// Lost hears of bytes that are no longer stored.
 	Lost func(Key, Runs, Loss)
-	Log  *slog.Logger
+	// Rivalled, unless nil, reports whether another file with that inode number is known. Then no handle is guessed.
+	Rivalled func(pagemesh.Identity) bool
+	Log      *slog.Logger
 }
 
 // Loss is why bytes are no longer stored.
@@ -59,9 +61,10 @@ type Usage struct {
 // Store is an open cache.
 type Store struct {
 	Config
-	dir   *Dir
-	index *index
-	usage atomic.Pointer[Usage]
+	dir      *Dir
+	index    *index
+	usage    atomic.Pointer[Usage]
+	bindings bindings
 
 	// For the goroutine that makes changes.
 	ledger     ledger
@@ -71,6 +74,8 @@ type Store struct {
 	grown bool
 	// compacted says that Trim has shrunk the index since it was opened.
 	compacted bool
+	// rebinding is the stripe at which Rebind goes on, if it has a handle.
+	rebinding Key
 }
 
 // Open opens the cache in a directory, or makes one. It reads neither recipes nor packs.
@@ -133,7 +138,7 @@ func (s *Store) publish() {
 
 // Recipe returns what is stored of a stripe.
 func (s *Store) Recipe(k Key) (Recipe, error) {
-	record, err := s.index.get(k.in(recipes))
+	record, err := s.match(recipes, k)
 	r, bad := decodeRecipe(record)
 	return r, cmp.Or(err, bad)
 }
@@ -145,7 +150,7 @@ func (s *Store) Held(k Key) (Runs, error) {
 }
 
 func (s *Store) header(k Key) (header, error) {
-	record, err := s.index.get(k.in(headers))
+	record, err := s.match(headers, k)
 	h, bad := decodeHeader(record)
 	return h, cmp.Or(err, bad)
 }
@@ -183,18 +188,29 @@ func (s *Store) List(after *Key, limit int) ([]Stripe, error) {
 	return s.list([]byte{headers}, from, limit)
 }
 
-// stripesOf returns those of all versions of a file.
-func (s *Store) stripesOf(file pagemesh.File) ([]Stripe, error) {
-	return s.list(Key{File: file}.in(headers)[:1+fileLength], nil, -1)
+// stripesOf returns those of all versions of a file, and those that may be.
+func (s *Store) stripesOf(id pagemesh.Identity) ([]Stripe, error) {
+	return s.search(Key{File: id.File}.in(headers)[:1+fileLength], nil, -1, func(k Key) bool { return k.Handle.Matches(id.Handle) })
 }
 
-func (s *Store) list(prefix, from []byte, limit int) (all []Stripe, err error) {
+// ofVersion returns up to limit stripes that have the key's file, handle and version, from the key on.
+func (s *Store) ofVersion(k Key, limit int) ([]Stripe, error) {
+	return s.search(k.in(headers)[:1+versionLength], k.in(headers), limit, func(other Key) bool { return other.Handle == k.Handle })
+}
+
+func (s *Store) list(prefix, from []byte, limit int) ([]Stripe, error) {
+	return s.search(prefix, from, limit, func(Key) bool { return true })
+}
+
+func (s *Store) search(prefix, from []byte, limit int, wanted func(Key) bool) (all []Stripe, err error) {
 	var bad error
 	err = s.index.scan(prefix, from, func(key, record []byte) bool {
 		d := decoder{rest: key[1:]}
 		k := d.key()
 		h, err := decodeHeader(record)
-		all, bad = append(all, Stripe{k, h.rank, h.held}), errors.Join(err, d.end())
+		if bad = errors.Join(err, d.end()); wanted(k) {
+			all = append(all, Stripe{k, h.rank, h.held})
+		}
 		return bad == nil && len(all) != limit
 	})
 	return slices.Clip(all), cmp.Or(err, bad)

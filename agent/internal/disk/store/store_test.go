@@ -74,7 +74,7 @@ func TestEditedDataSharesMostChunks(t *testing.T) {
 	c.wantWhole(k, edited)
 
 	// Another node's recipe finds them, and the end of one file leaves the other whole.
-	must(t, c.Remove(k.File, Pinned))
+	must(t, c.Remove(k.Identity(), Pinned))
 	other := newCache(t, 64*mib)
 	found, err := c.Find(cuts(other.recipe(other.put(2, Normal, true, edited))))
 	must(t, err)
@@ -175,7 +175,7 @@ func TestRandomHistories(t *testing.T) {
 			k.Version.Ctime = ctime
 			switch op := r.IntN(20); op {
 			case 0:
-				must(t, c.Remove(k.File, High))
+				must(t, c.Remove(k.Identity(), High))
 			case 1:
 				must(t, c.Touch([]Use{{k, time.Now(), Rank(r.IntN(4))}}))
 			case 2:
