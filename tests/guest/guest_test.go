@@ -106,7 +106,11 @@ func requireTools(t *testing.T) {
 	if runtime.GOARCH != "amd64" {
 		lack(t, "an amd64 host, whose programs the guest runs")
 	}
-	for _, tool := range guestvm.Tools() {
+	tools := guestvm.Tools()
+	for _, library := range mpiLibraries {
+		tools = append(tools, "mpicc."+library, "mpiexec."+library)
+	}
+	for _, tool := range tools {
 		if _, err := exec.LookPath(tool); err != nil {
 			lack(t, tool)
 		}

@@ -9,6 +9,9 @@ import (
 	"github.com/pagemesh/pagemesh/tests/internal/guestvm"
 )
 
+// mpiLibraries are the endings that Debian gives to each library's commands.
+var mpiLibraries = []string{"openmpi", "mpich"}
+
 // makeStage gathers the scripts and programs that the guest finds in /lab.
 func makeStage(t *testing.T, cache guestvm.Cache) string {
 	t.Helper()
@@ -22,6 +25,9 @@ func makeStage(t *testing.T, cache guestvm.Cache) string {
 	}
 
 	provide(t, bin+"/suite", "PAGEMESH_GUEST_SUITE", "./suite", "test", "-c", "-tags=guest")
+	for _, library := range mpiLibraries {
+		run(t, exec.CommandContext(t.Context(), "mpicc."+library, "-Wall", "-o", bin+"/records."+library, "mpi/records.c"))
+	}
 	if !plain {
 		const product = "../../tools/pagemesh"
 		provide(t, bin+"/pagemesh", "PAGEMESH_BIN", product, "build")
@@ -38,6 +44,11 @@ func provide(t *testing.T, path, variable, pkg string, goArgs ...string) {
 	if prebuilt := os.Getenv(variable); prebuilt != "" {
 		cmd = exec.CommandContext(t.Context(), "install", prebuilt, path)
 	}
+	run(t, cmd)
+}
+
+func run(t *testing.T, cmd *exec.Cmd) {
+	t.Helper()
 	if out, err := cmd.CombinedOutput(); err != nil {
 		t.Fatalf("%s: %v\n%s", cmd, err, out)
 	}

@@ -7,6 +7,7 @@ mount -t sysfs sys /sys
 mount -t tmpfs run /run
 mount -t tmpfs tmp /tmp
 mount -t fusectl fusectl /sys/fs/fuse/connections
+mkdir -m 1777 /dev/shm
 ln -s /proc/self/fd /dev/fd
 chmod 666 /dev/fuse
 
