@@ -29,10 +29,15 @@ DEMO :=
 BENCH :=
 # Flags for go test, as in: make test TEST='-v -run Evicted'
 TEST :=
-# The soak lasts for DURATION, or for FAULTS faults if that is given.
+# The soak's fault test lasts for DURATION, or for FAULTS faults if that is given.
 DURATION := 1h
 FAULTS :=
 SEED := 1
+# The exerciser's part of it: so many calls in the native lab, and in the guest for each kernel and NFS version.
+OPS := 5000000
+GUEST_OPS := 1000000
+KERNEL := 6.12
+NFS := 3
 
 NFPM_VERSION := v2.48.0
 NFPM := bin/nfpm-$(NFPM_VERSION)/nfpm
@@ -44,7 +49,7 @@ SHARE := $(DESTDIR)$(PREFIX)/share
 VERSION := 0.1.0
 ARCHS := amd64 arm64
 
-.PHONY: build all install package demo bench test test-binaries test-installs race race-binaries soak lint generate
+.PHONY: build all install package demo bench test test-binaries test-installs race race-binaries soak soak-faults soak-native soak-guest lint generate
 
 build:
 	go build -o bin/pagemesh ./tools/pagemesh
@@ -130,10 +135,22 @@ race: test-binaries race-binaries
 	CGO_ENABLED=1 $(GO_TEST) -p 2 -race $$(go list ./... | grep -v '/pagemesh/tests')
 	PAGEMESH_BIN='$(PAGEMESH_BIN)-race' $(GO_TEST) ./tests -run '^($(RACE_TESTS))$$' -args -faults 16
 
-soak: test-binaries
+soak: soak-faults soak-native soak-guest
+
+soak-faults: test-binaries
 	@$(INSTALL) lab
 	$(GO_TEST) -timeout 0 -v ./tests -run '^TestFaults$$' \
 		-args -seed $(SEED) $(if $(FAULTS),-faults $(FAULTS),-duration $(DURATION))
+
+soak-native: test-binaries
+	@$(INSTALL) lab
+	$(GO_TEST) -timeout 0 -v ./tests -run '^TestExerciser$$' -args -seed $(SEED) -operations $(OPS)
+
+soak-guest: test-binaries
+	@$(INSTALL) test
+	go test -c -o '$(PAGEMESH_GUEST_SUITE)' -tags guest ./tests/guest/suite
+	PAGEMESH_GUEST_RUN='^TestExerciser$$' PAGEMESH_GUEST_KERNEL='$(KERNEL)' PAGEMESH_GUEST_NFS='$(NFS)' \
+		PAGEMESH_GUEST_SEED=$(SEED) PAGEMESH_GUEST_OPS=$(GUEST_OPS) go test -count 1 -timeout 0 -v ./tests/guest
 
 lint: $(LINT)
 	go vet -tags guest ./...

@@ -12,6 +12,7 @@ import (
 	"syscall"
 	"testing"
 
+	roles "github.com/pagemesh/pagemesh/tests/internal/child"
 	"github.com/pagemesh/pagemesh/tests/internal/guestlab"
 )
 
@@ -42,6 +43,7 @@ var (
 func nfs() guestlab.Version { return guestlab.Version(*nfsFlag) }
 
 func TestMain(m *testing.M) {
+	roles.PlayRole()
 	flag.Parse()
 	syscall.Umask(0o022)
 	if *childOf != "" {

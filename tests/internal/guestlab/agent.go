@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"syscall"
 	"time"
 
@@ -46,7 +47,7 @@ func (n *Node) startAgent(build Build, flags ...string) error {
 		mount += ",export=" + n.Export
 	}
 	args := []string{string(build), "agent", "--name", n.Host.String(), "--mount", mount, "--run-dir", a.runDir}
-	a.cmd = n.Host.command(append(args, flags...)...)
+	a.cmd = n.Host.command(slices.Concat(args, flags, n.Flags)...)
 	a.cmd.Stdout, a.cmd.Stderr = log, log
 	a.cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	if err := a.cmd.Start(); err != nil {
@@ -128,6 +129,11 @@ func (a *Agent) Restart() error {
 func (a *Agent) Run(args ...string) error {
 	_, err := a.control(args...)
 	return err
+}
+
+// Command returns the words with which another process can run a command against the agent.
+func (a *Agent) Command(name string) []string {
+	return []string{string(a.build), name, "--run-dir", a.runDir}
 }
 
 // Log returns all that the agent has logged.

@@ -51,6 +51,8 @@ type Node struct {
 	Beneath string
 	// Export, if set, is the name under which an agent is to know the origin.
 	Export string
+	// Flags are given to this node's agent alone.
+	Flags []string
 	// Agent is nil while the node is on plain NFS.
 	Agent *Agent
 
