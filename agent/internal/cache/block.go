@@ -39,6 +39,14 @@ func (b *block) remove(pages pagemesh.Pages) {
 	b.pages, b.sums = rest, sums
 }
 
+// count adds to the blocks that the store's limit bounds. A small file's is not
+// among them: it takes less than the file's own record, which lasts as long as the kernel's inode.
+func (f *File) count(blocks int) {
+	if f.version.Blocks() > 1 {
+		f.store.blocks.Add(int64(blocks))
+	}
+}
+
 // Evict drops the sums of pages that the kernel no longer has.
 func (f *File) Evict(e pagemesh.Extent) {
 	f.mu.Lock()
@@ -49,7 +57,7 @@ func (f *File) Evict(e pagemesh.Extent) {
 	}
 	if b.remove(e.Pages); b.pages == 0 {
 		delete(f.blocks, e.Block)
-		f.store.blocks.Add(-1)
+		f.count(-1)
 	}
 	f.report(e.Block, Evicted)
 }

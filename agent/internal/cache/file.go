@@ -227,7 +227,7 @@ func (f *File) retire(cause Cause) {
 	for b := range f.blocks {
 		f.report(b, cause)
 	}
-	f.store.blocks.Add(-int64(len(f.blocks)))
+	f.count(-len(f.blocks))
 	f.blocks, f.fetched = nil, nil
 }
 

@@ -100,7 +100,7 @@ func (m *Miss) Land(fl *Flight, sums []pagemesh.Sum, fromOrigin bool) {
 		}
 		b = &block{}
 		f.blocks[fl.Extent.Block] = b
-		f.store.blocks.Add(1)
+		f.count(1)
 	}
 	b.put(fl.Extent.Pages, sums)
 	if fromOrigin {

@@ -57,7 +57,7 @@ type Store struct {
 	limit    int64
 	listener Listener
 	tier     Tier         // nil if there is none
-	blocks   atomic.Int64 // that have sums
+	blocks   atomic.Int64 // that have sums, in files of more than one
 
 	mu sync.RWMutex // guards files
 	// files has more than one for a name if they are twins: files with one inode number, and different handles.
@@ -183,14 +183,17 @@ func (s *Store) Reconcile() {
 	}
 }
 
-// trim keeps the sums within the limit, which only a node without probes
-// reaches. Such a node cannot know which pages are left, so any choice will do.
+// trim keeps the sums within the limit, which only scattered reads or a node without
+// probes reach. Neither can know which pages are worth more, so any choice will do.
 func (s *Store) trim() {
 	if s.blocks.Load() <= s.limit {
 		return
 	}
 	for _, f := range s.all() {
-		_, blocks := f.offered()
+		version, blocks := f.offered()
+		if version.Blocks() <= 1 {
+			continue
+		}
 		for _, b := range blocks {
 			if s.blocks.Load() <= s.limit-s.limit/8 {
 				return
