@@ -137,6 +137,11 @@ func (t *Tier) dispatch(ctx context.Context, confirmed chan<- *job) {
 func (w *writer) write(ctx context.Context, j *job) {
 	defer w.queue.finish(j)
 	w.noteUses() // they decide what is evicted
+	if j.rank > store.Normal {
+		if claim, ok := w.Namespace.Locate(j.Identity()); ok {
+			w.change(func(s *store.Store) error { return s.Claim(j.Key, claim) })
+		}
+	}
 	parts, buffers := w.retrieve(ctx, j)
 	// In the order of arrival they would leave gaps, and the chunks beside each would be written twice.
 	slices.SortFunc(parts, func(a, b store.Part) int { return cmp.Compare(a.Offset, b.Offset) })
@@ -160,7 +165,9 @@ func (w *writer) add(s *store.Store, j *job, parts []store.Part, bytes int) erro
 	written, err := s.Add(j.Key, j.rank, parts)
 	if errors.Is(err, store.ErrNoRoom) {
 		w.counts.declined.Add(uint64(bytes))
-		w.explainNoRoom(s, j.rank, bytes, err)
+		if w.explainNoRoom(s, j.rank, bytes, err); j.rank > store.Normal {
+			w.WantReview()
+		}
 		return nil
 	} else if err != nil {
 		return err
@@ -187,7 +194,7 @@ func (w *writer) explainNoRoom(s *store.Store, rank store.Rank, bytes int, cause
 		})
 	case rank == store.Pinned:
 		w.warnRoom.Do(func() {
-			w.Log.Warn("pinned files fill the disk tier, and more do not fit", "cure", "raise --cache-size, or pin less and run pagemesh evict")
+			w.Log.Warn("pinned files fill the disk tier, and more do not fit", "cure", "raise --cache-size, or pin less")
 		})
 	}
 }

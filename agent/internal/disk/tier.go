@@ -51,7 +51,9 @@ type Config struct {
 	Listener cache.Listener
 	// Rivalled is that of store.Config.
 	Rivalled func(pagemesh.Identity) bool
-	Log      *slog.Logger
+	// Namespace is used only for files with a priority above normal.
+	Namespace Namespace
+	Log       *slog.Logger
 }
 
 // State says what the tier can do.
@@ -89,10 +91,11 @@ type Tier struct {
 	// busy is the cache.Stamp of the writer's last progress while it uses the disk, and else 0.
 	busy atomic.Int64
 	// unheard says that coordinators may have unlisted what the store has, after a call that failed.
-	unheard atomic.Bool
-	tasks   chan func(*writer)
-	stop    context.CancelFunc
-	running sync.WaitGroup
+	unheard      atomic.Bool
+	tasks        chan func(*writer)
+	reviewWanted chan struct{}
+	stop         context.CancelFunc
+	running      sync.WaitGroup
 
 	// Each of these warnings could come with every read.
 	warnSlow, warnDamage, warnBehind, warnRoom rate.Sometimes
@@ -107,7 +110,7 @@ type counts struct{ written, dropped, declined, evicted, damaged, resets atomic.
 // on a disk that fails or is slow, the tier starts once it can.
 func Open(c Config) (*Tier, error) {
 	c.Log = c.Log.With("dir", c.Dir)
-	t := &Tier{Config: c, calls: make(chan struct{}, maxCalls), tasks: make(chan func(*writer), maxTasks)}
+	t := &Tier{Config: c, calls: make(chan struct{}, maxCalls), tasks: make(chan func(*writer), maxTasks), reviewWanted: make(chan struct{}, 1)}
 	for _, warning := range []*rate.Sometimes{&t.warnSlow, &t.warnDamage, &t.warnBehind, &t.warnRoom} {
 		warning.Interval = time.Minute
 	}

@@ -104,7 +104,8 @@ func (w *writer) open() {
 	}
 	w.store = s
 	w.change((*store.Store).Sweep)
-	if w.change((*store.Store).Trim) {
+	w.change((*store.Store).Trim)
+	if w.repeat((*store.Store).Migrate); w.store != nil {
 		w.Log.Info("the disk tier is open", "used_bytes", s.Usage().Bytes, "size_bytes", w.Size)
 	}
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
+	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
 // Opened names the regular file with a given inode number, if the user has it
@@ -32,6 +33,23 @@ func PathOf(file *cache.File) (string, bool) {
 	}
 	return p.path()
 }
+
+// ReaderOf returns a user whom the origin has let see a file in any mount's store.
+func ReaderOf(file *cache.File) *origin.Cred {
+	p, ok := file.Inode().(pages)
+	if !ok {
+		return origin.Root
+	}
+	p.fs.mu.Lock()
+	defer p.fs.mu.Unlock()
+	if len(p.opens) > 0 {
+		return p.opens[0].who
+	}
+	return p.finder
+}
+
+// HoldRoot returns the origin's root directory, which the caller must drop, or nil once the mount is gone.
+func (fs *FS) HoldRoot() *origin.Descriptor { return fs.witness(fs.root) }
 
 // path returns where a node was last seen.
 func (n *node) path() (string, bool) {

@@ -49,6 +49,26 @@ func (r Rule) covers(name string) bool {
 	return true
 }
 
+// Base returns the directory below which all lies that the rule covers.
+func (r Rule) Base() string {
+	base, _ := doublestar.SplitPattern(r.Path)
+	return path.Clean("/" + base)
+}
+
+// Reaches reports whether the rule may cover a clean path, or anything below it.
+func (r Rule) Reaches(name string) bool {
+	parts, names := strings.Split(r.Path, "/"), strings.Split(strings.TrimSuffix(name, "/"), "/")
+	for i, part := range parts[:min(len(parts), len(names))] {
+		// Braces may hold a slash.
+		if part == "**" || strings.Contains(part, "{") {
+			break
+		} else if !doublestar.MatchUnvalidated(part, names[i]) {
+			return r.covers(name)
+		}
+	}
+	return true
+}
+
 // Live is a mode that was set for a path, and all below it, while the agent ran.
 type Live struct {
 	// Path is no glob, and need not be UTF-8.

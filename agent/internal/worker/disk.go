@@ -26,7 +26,7 @@ func (w *worker) openDisk() error {
 	if d == nil {
 		return nil
 	}
-	tier, err := disk.Open(disk.Config{Dir: d.Dir, Size: d.Size, Free: d.Free, Listener: w.outbox, Rivalled: w.store.Rivalled, Log: w.log})
+	tier, err := disk.Open(disk.Config{Dir: d.Dir, Size: d.Size, Free: d.Free, Listener: w.outbox, Rivalled: w.store.Rivalled, Namespace: namespace{w}, Log: w.log})
 	if err != nil {
 		return err
 	}
@@ -45,6 +45,7 @@ func (w *worker) openDisk() error {
 func (w *worker) startDisk() {
 	if w.disk.Tier != nil {
 		w.disk.Start()
+		go w.disk.Review(w.member)
 	}
 }
 
@@ -156,5 +157,6 @@ func (w *worker) dropFromDisk(ctx context.Context, opened []control.OpenStripe, 
 	}
 	ctx, cancel := context.WithTimeout(ctx, jobPatience)
 	defer cancel()
+	defer w.disk.WantReview() // for the files that were at these paths before
 	return w.disk.Remove(ctx, files, uid == 0)
 }

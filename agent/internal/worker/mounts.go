@@ -8,6 +8,7 @@ import (
 	"os"
 	"slices"
 	"strconv"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
@@ -32,6 +33,8 @@ type served struct {
 	ledger     *ledger.Ledger
 	fs         *mount.FS
 	resumption *mount.Resumption
+	// reviewing is set while a call of the disk tier's review is out, which may be long after that has given it up.
+	reviewing atomic.Bool
 }
 
 // attach takes over the descriptors that link.Attach lists.

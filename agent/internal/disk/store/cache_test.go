@@ -59,7 +59,11 @@ func (c *cache) open() error {
 		dir.Release()
 		return err
 	}
-	return c.Sweep()
+	err = c.Sweep()
+	for more := true; more && err == nil; {
+		more, err = c.Migrate()
+	}
+	return err
 }
 
 func (c *cache) close() {
@@ -144,6 +148,7 @@ func (c *cache) audit() {
 	must(c.t, err)
 	want, named := map[string]int{}, map[place]Piece{}
 	var sum ledger
+	pathsOf := map[Key]string{}
 	for _, s := range stripes {
 		h, err := c.header(s.Key)
 		must(c.t, err)
@@ -167,7 +172,10 @@ func (c *cache) audit() {
 	must(c.t, c.index.scan(nil, nil, func(key, record []byte) bool {
 		d := decoder{rest: record}
 		switch n, expected := want[string(key)]; key[0] {
-		case headers, ledgers, firstChange:
+		case headers, ledgers, firstChange, claims:
+		case paths:
+			version := decoder{rest: key[9:]}
+			pathsOf[version.key()] = string(key[:9])
 		case chunks:
 			if p := named[d.chunk().place]; p.Hash != Hash(key[1:]) {
 				c.t.Errorf("no recipe names the chunk %x", key[1:])
@@ -180,6 +188,12 @@ func (c *cache) audit() {
 		delete(want, string(key))
 		return true
 	}))
+	for _, s := range stripes {
+		claim, ok := c.begin().claimOf(s.First())
+		if s.Rank > Normal && !ok || (claim.Path != "") != (pathsOf[s.First()] == string(claim.at())) {
+			c.t.Fatalf("%+v has no claim, or %+v is not listed at its path", s, claim)
+		}
+	}
 	if l := c.ledger; len(want) > 0 || l.chunkBytes != sum.chunkBytes || l.fileBytes != sum.fileBytes || l.pinnedBytes != sum.pinnedBytes {
 		c.t.Fatalf("%d records are missing; the ledger is %+v, and the recipes add up to %+v", len(want), l, sum)
 	}

@@ -80,6 +80,9 @@ func (c *change) setHeader(k Key, h header) {
 	if k.Handle != 0 {
 		c.note(c.dir.upgrade())
 	}
+	if h.rank > Normal && len(h.held) > 0 {
+		c.ensureClaim(k)
+	}
 	tally(c.headerOf(k), -1, nil, nil)
 	tally(h, 1, h.encode(), []byte{})
 }
@@ -170,6 +173,8 @@ func (c *change) commit() error {
 	if err == nil {
 		c.ledger, c.indexBytes, c.grown = c.next, c.indexBytes+written, true
 		c.publish()
+	} else {
+		c.dir.unrecorded.Store(new(c.next.holes))
 	}
 	for _, l := range c.losses {
 		c.Lost(l.key, l.runs, l.why)

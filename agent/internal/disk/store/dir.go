@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -34,6 +35,8 @@ type Dir struct {
 	fd   int
 	// outdated says that the format file names an earlier format.
 	outdated bool
+	// unrecorded are the holes of an eviction that the index had no room to record, until Sweep has.
+	unrecorded atomic.Pointer[[]span]
 }
 
 // Claim makes a directory if it is missing, checks that it may be used, and locks it.

@@ -17,6 +17,8 @@ const (
 	headStart = 7 * 24 * time.Hour
 	// maxVictims bounds one change, and so the memory that it takes.
 	maxVictims = 256
+	// compactAfter is the part of the index that one search for room evicts before it compacts that.
+	compactAfter = 4
 )
 
 // ErrNoRoom is the error of an Add that could only evict what has a better claim.
@@ -79,40 +81,46 @@ func (s *Store) supersede(k Key) error {
 	}
 	all, err := s.stripesOf(k.Identity())
 	for ; err == nil && len(all) > 0; all = all[1:] {
-		c, other := s.begin(), all[0]
-		switch {
-		case k.Version == other.Version:
-		case other.Rank == Superseded:
-			c.remove(other.Key, Removed)
-		default:
-			h := c.headerOf(other.Key)
-			h.rank = Superseded
-			c.setHeader(other.Key, h)
+		if all[0].Version != k.Version {
+			c := s.begin()
+			c.retire(all[0])
+			err = c.commit()
 		}
-		err = c.commit()
 	}
 	return err
+}
+
+func (c *change) retire(s Stripe) {
+	if s.Rank == Superseded {
+		c.remove(s.Key, Removed)
+	} else {
+		c.rerank(s.Key, Superseded)
+	}
+}
+
+func (c *change) rerank(k Key, rank Rank) {
+	h := c.headerOf(k)
+	h.rank = rank
+	c.setHeader(k, h)
 }
 
 // Trim evicts until the store is within its size, and leaves the free space.
 // These bounds hold even against pinned stripes.
 func (s *Store) Trim() error {
 	if s.grown {
-		s.indexBytes, s.grown = s.dir.indexBytes(), false
+		s.indexBytes, _ = s.dir.indexBytes()
+		s.grown = false
 		s.publish()
 	}
 	if _, err := s.makeRoom(0, Key{}, standing{Pinned, math.MaxInt64}); err != nil && !errors.Is(err, ErrNoRoom) {
 		return err
 	}
 	// The index of a far larger cache may leave no room for the writes that would shrink it.
-	if s.ledger.fileBytes > 0 || s.indexBytes <= s.Size/2 {
+	if s.ledger.fileBytes > 0 || s.indexBytes <= s.Size/2 || s.compacted == s.ledger.serial {
 		return nil
 	}
-	if s.grown = true; s.compacted { // its old tables are deleted in the background
-		return nil
-	}
-	s.compacted = true
-	return s.index.compact()
+	s.compacted = s.ledger.serial
+	return s.compact()
 }
 
 // Room returns the bytes that may still be written. It is negative beyond a bound.
@@ -124,7 +132,17 @@ func (s *Store) Room() (int64, error) {
 // makeRoom evicts stripes that stand lower than below, but for one, and reports whether it did.
 func (s *Store) makeRoom(need int64, spare Key, below standing) (evicted bool, err error) {
 	room, err := s.Room()
+	var dropped int64 // bytes of keys
 	for short := need - room; err == nil && short > 0; evicted = true {
+		// Small files that share their chunks take room in the index alone, and removing
+		// them frees none until that is compacted. Without this, all would go.
+		if dropped > s.indexBytes/compactAfter && s.ledger.chunkBytes+s.indexBytes+need > s.Size {
+			if err = s.compact(); err == nil {
+				room, err = s.Room()
+			}
+			short, dropped = need-room, 0
+			continue
+		}
 		var victims []Key
 		if victims, err = s.victims(spare, below); err == nil && len(victims) == 0 {
 			return evicted, ErrNoRoom
@@ -140,6 +158,9 @@ func (s *Store) makeRoom(need int64, spare Key, below standing) (evicted bool, e
 		if len(c.records) == 0 {
 			c.note(cmp.Or(err, ErrDamaged)) // the victims have no recipes
 		}
+		for key := range c.records {
+			dropped += int64(len(key))
+		}
 		short -= s.ledger.chunkBytes - c.next.chunkBytes
 		if err = cmp.Or(err, c.commit()); err == nil {
 			_, _, err = s.space.look(s.ledger.chunkBytes) // at once, before other programs' writes blur it
@@ -150,6 +171,17 @@ func (s *Store) makeRoom(need int64, spare Key, below standing) (evicted bool, e
 		err = ErrFull
 	}
 	return evicted, err
+}
+
+func (s *Store) compact() error {
+	if err := s.index.compact(); err != nil {
+		return err
+	}
+	// The old tables are deleted in the background, and nothing need be evicted for them.
+	all, tables := s.dir.indexBytes()
+	s.indexBytes, s.grown = all-tables+s.index.tableBytes(), true
+	s.publish()
+	return nil
 }
 
 func (s *Store) victims(spare Key, below standing) (all []Key, err error) {

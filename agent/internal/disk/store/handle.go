@@ -96,6 +96,10 @@ func (s *Store) Rebind() (more bool, err error) {
 	unbound, err := s.ofVersion(s.rebinding.with(0), maxMoved)
 	c := s.begin()
 	c.note(err)
+	if claim, ok := c.claimOf(s.rebinding.with(0).First()); ok {
+		c.setClaim(s.rebinding.with(0).First(), nil)
+		c.setClaim(s.rebinding.First(), &claim)
+	}
 	for _, old := range unbound {
 		h, r := c.stripe(old.Key)
 		if k := old.with(s.rebinding.Handle); len(c.headerOf(k).held) == 0 {

@@ -128,13 +128,26 @@ func (x *index) close() {
 	_ = x.files.Close()
 }
 
-// indexBytes returns the room that the index takes.
-func (d *Dir) indexBytes() (bytes int64) {
+// tableBytes returns the room that the tables in use take.
+func (x *index) tableBytes() (bytes int64) {
+	var stats leveldb.DBStats
+	_ = x.db.Stats(&stats) // fails only once it is closed
+	for level, size := range stats.LevelSizes {
+		bytes += size + int64(stats.LevelTablesCounts[level])*sector
+	}
+	return bytes
+}
+
+// indexBytes returns the room that the index takes, and how much of that is in tables.
+func (d *Dir) indexBytes() (all, tables int64) {
 	entries, _ := os.ReadDir(d.in(indexName)) // Gone reports a missing one
 	for _, e := range entries {
 		if info, err := e.Info(); err == nil {
-			bytes += int64(padded(int(info.Size())))
+			bytes := int64(padded(int(info.Size())))
+			if all += bytes; strings.HasSuffix(e.Name(), ".ldb") {
+				tables += bytes
+			}
 		}
 	}
-	return bytes
+	return all, tables
 }

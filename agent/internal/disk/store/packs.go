@@ -118,7 +118,7 @@ func (d *Dir) punch(s span) (err error) {
 }
 
 // Sweep frees what a crash has left behind: chunks that were written but never
-// named, or freed but never punched. It must precede the first change.
+// named, or freed but never punched, and the reverse. It must precede the first change.
 func (s *Store) Sweep() error {
 	for _, hole := range s.ledger.holes {
 		if err := s.dir.punch(hole); err != nil {
@@ -153,5 +153,5 @@ func (s *Store) Sweep() error {
 	if swept > 0 {
 		s.Log.Info("removed chunks that no recipe names, which an unfinished write had left in the disk tier", "packs", swept)
 	}
-	return nil
+	return s.recordEvictions()
 }

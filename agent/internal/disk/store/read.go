@@ -48,7 +48,7 @@ func (s *Store) Read(pieces Recipe) *Reading {
 			n, err := s.dir.readPack(whole.place, into.Bytes())
 			for i := first; i < to; i++ {
 				at := int(pieces[i].place - whole.place)
-				if data := into.Bytes()[at:][:pieces[i].Length]; at+len(data) <= n && xxhash.Sum64(data) == pieces[i].check {
+				if data := into.Bytes()[at:][:pieces[i].Length]; at+len(data) <= n && pieces[i].matches(data) {
 					r.data[i] = data
 				} else {
 					causes[i] = cmp.Or(err, errMismatch)
@@ -65,12 +65,14 @@ func (s *Store) Read(pieces Recipe) *Reading {
 	for i, p := range pieces {
 		if causes[i] == nil {
 			r.Good = r.Good.Add(Run{p.Offset, p.end()})
-		} else {
+		} else if !s.dir.freed(p.place) {
 			r.Bad, r.Cause = append(r.Bad, p), causes[i]
 		}
 	}
 	return r
 }
+
+func (p Piece) matches(data []byte) bool { return xxhash.Sum64(data) == p.check }
 
 // Copy fills into with the bytes from an offset on, which must all be Good.
 func (r *Reading) Copy(offset int, into []byte) {

@@ -16,6 +16,8 @@ const (
 	refs    = 'r'
 	packs   = 'k'
 	ledgers = 't'
+	claims  = 'f'
+	paths   = 'n'
 	// firstChange is a whole key.
 	firstChange = 'a'
 )

@@ -72,10 +72,12 @@ type Store struct {
 	indexBytes int64
 	// grown says that indexBytes is an estimate.
 	grown bool
-	// compacted says that Trim has shrunk the index since it was opened.
-	compacted bool
+	// compacted is the change after which Trim has last shrunk the index of an empty store.
+	compacted uint64
 	// rebinding is the stripe at which Rebind goes on, if it has a handle.
 	rebinding Key
+	// migrated is the key at which Migrate goes on.
+	migrated []byte
 }
 
 // Open opens the cache in a directory, or makes one. It reads neither recipes nor packs.
@@ -99,7 +101,8 @@ func open(d *Dir, c Config, readOnly bool) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{Config: c, dir: d, index: x, space: space{ask: d.free}, indexBytes: d.indexBytes()}
+	s := &Store{Config: c, dir: d, index: x, space: space{ask: d.free}}
+	s.indexBytes, _ = d.indexBytes()
 	var bad error
 	err = x.scan([]byte{ledgers}, nil, func(key, record []byte) bool {
 		if s.ledger.serial != 0 {

@@ -271,7 +271,7 @@ func TestASizeBelowThatOfTheIndex(t *testing.T) {
 	if c.Usage().Bytes < c.Size {
 		t.Fatalf("the index is small already: %+v", c.Usage())
 	}
-	for deadline := time.Now().Add(time.Minute); c.Usage().Bytes > c.Size/2; time.Sleep(time.Millisecond) {
+	for deadline := time.Now().Add(time.Minute); c.Usage().Bytes > c.Size; time.Sleep(time.Millisecond) {
 		if must(t, c.Trim()); time.Now().After(deadline) {
 			t.Fatalf("it stays at %+v", c.Usage())
 		}
