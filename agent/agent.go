@@ -15,6 +15,7 @@ import (
 	"github.com/fxamacker/cbor/v2"
 
 	"github.com/pagemesh/pagemesh/agent/internal/link"
+	"github.com/pagemesh/pagemesh/agent/internal/mover"
 	"github.com/pagemesh/pagemesh/agent/internal/supervisor"
 	"github.com/pagemesh/pagemesh/agent/internal/worker"
 )
@@ -29,6 +30,8 @@ func RunChild() {
 		err = supervisor.RunRevisitor()
 	case link.Job:
 		err = supervisor.RunJob()
+	case link.Mover:
+		err = mover.Run()
 	default:
 		return
 	}

@@ -45,12 +45,12 @@ func Diagnose(ctx context.Context, c Config, unread error) []Finding {
 	findings = append(findings, c.diagnoseNetwork(ctx, status)...)
 	switch {
 	case errors.Is(err, control.ErrNoAgent):
-		findings = append(findings, c.diagnoseOrigins(nil)...)
+		findings = append(findings, c.diagnoseOrigins(nil, nil)...)
 		return append(findings, Finding{Check: "agent", Verdict: doctor.Skipped, Detail: fmt.Sprintf("none runs in %q", client.RunDir), Cure: "start it, to check the cluster too"})
 	case err != nil:
 		return append(findings, doctor.Failed("agent", err))
 	}
-	findings = slices.Concat(findings, c.diagnoseOrigins(status.Mounts), doctor.Agent(status, len(c.Join)))
+	findings = slices.Concat(findings, c.diagnoseOrigins(status.Mounts, status.Waiting), doctor.Agent(status, len(c.Join)))
 	replies, err := client.ClusterStatus(ctx)
 	if err != nil {
 		return append(findings, doctor.Failed("reachability", err))
@@ -119,9 +119,15 @@ func (c Config) diagnoseNetwork(ctx context.Context, running *Status) []Finding 
 	return []Finding{doctor.Ports(listen, c.Bulk), doctor.MTU(address)}
 }
 
-func (c Config) diagnoseOrigins(covered []control.Mount) (findings []Finding) {
+func (c Config) diagnoseOrigins(covered []control.Mount, waiting []control.Waiting) (findings []Finding) {
+	known := map[string]bool{}
+	for _, w := range waiting {
+		findings, known[w.At] = append(findings, doctor.Waiting(w)), true
+	}
 	for _, m := range covered {
-		findings = append(findings, doctor.Origin(cover.Spec{Origin: m.Origin, At: m.At}, true))
+		if !known[m.At] {
+			findings, known[m.At] = append(findings, doctor.Origin(cover.Spec{Origin: m.Origin, At: m.At}, true)), true
+		}
 	}
 	all, err := specs(c.Mounts)
 	if err == nil {
@@ -131,7 +137,7 @@ func (c Config) diagnoseOrigins(covered []control.Mount) (findings []Finding) {
 		return append(findings, doctor.Failed("origin", err))
 	}
 	for _, spec := range all {
-		if !slices.ContainsFunc(covered, func(m control.Mount) bool { return m.At == spec.At }) {
+		if !known[spec.At] {
 			findings = append(findings, doctor.Origin(spec, false))
 		}
 	}

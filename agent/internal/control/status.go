@@ -24,8 +24,9 @@ type Status struct {
 	// Probes is "attached", or why they are not.
 	Probes string `json:"probes"`
 	// Members includes this node.
-	Members []Member `json:"members,omitzero"`
-	Mounts  []Mount  `json:"mounts"`
+	Members []Member  `json:"members,omitzero"`
+	Mounts  []Mount   `json:"mounts"`
+	Waiting []Waiting `json:"waiting,omitempty"`
 	Figures
 	Latency Latency `json:"latency"`
 	Runtime Runtime `json:"runtime"`
@@ -92,6 +93,13 @@ type Mount struct {
 	Export pagemesh.Export `json:"export"`
 	// Consistency is the mode of the mount point. Paths below it may have others.
 	Consistency policy.Mode `json:"consistency"`
+}
+
+// Waiting is a mount that will be made when its origin is there.
+type Waiting struct {
+	Origin string `json:"origin"`
+	At     string `json:"at"`
+	Why    string `json:"why"`
 }
 
 // Bytes counts misses by their source, and what was sent to peers.

@@ -85,56 +85,86 @@ func (m *Mount) Attach(device int) error {
 }
 
 // Detach takes the mount out of the table, if it is there. Programs that are inside stay inside.
-func (m *Mount) Detach() error { return m.detach(0) }
+// The kernel unmounts what is mounted on it too, and Detach returns those paths. Package mover saves them.
+func (m *Mount) Detach(site Site) (lost []string, err error) { return m.detach(site, 0) }
 
 // Abort is Detach for a mount that nothing will serve: the calls of those inside fail.
-func (m *Mount) Abort() error { return m.detach(unix.MNT_FORCE) }
+func (m *Mount) Abort(site Site) (lost []string, err error) { return m.detach(site, unix.MNT_FORCE) }
 
-func (m *Mount) detach(flags int) error {
-	stack, err := stackAt(m.Spec.At)
-	if err != nil {
-		return err
+func (m *Mount) detach(site Site, flags int) (lost []string, err error) {
+	for {
+		table, err := ReadTable()
+		if err != nil {
+			return lost, err
+		}
+		own := table.Of(m)
+		if len(own) == 0 {
+			return lost, nil
+		}
+		for _, i := range own {
+			if over := table.Over(i); over != nil && !m.Is(over) {
+				return lost, fmt.Errorf("cannot unmount %q: a %s mount lies over it; unmount both by hand", m.Spec.At, over.FSType)
+			}
+		}
+		gone, err := unmountTree(table, own[len(own)-1], site.Path(), flags)
+		if lost = append(lost, gone...); err != nil || len(own) == 1 {
+			return lost, err
+		}
 	}
-	switch i := slices.IndexFunc(stack, func(i *mountinfo.Info) bool { return i.FSType == fsType && deviceOf(i) == m.Device }); {
-	case i < 0:
-		return nil
-	case i < len(stack)-1:
-		return fmt.Errorf("cannot unmount %q: a %s mount lies over it; unmount both by hand", m.Spec.At, stack[i+1].FSType)
-	}
-	return unmount(m.Spec.At, flags)
 }
 
 // AbortAt is Abort for whichever of pagemesh's mounts lies on top at a path, if any.
-func AbortAt(path string) error {
+func AbortAt(path string) (lost []string, err error) {
 	top, err := topAt(path)
 	if err != nil || top == nil || top.FSType != fsType {
-		return err
+		return nil, err
 	}
-	return unmount(path, unix.MNT_FORCE)
+	table, err := ReadTable()
+	if err != nil {
+		return nil, err
+	}
+	return unmountTree(table, top, path, unix.MNT_FORCE)
 }
 
-// Sweep removes the mounts that dead agents have left at a path.
-func Sweep(path string) (swept int, err error) {
+// Sweep removes the mounts that dead agents have left at a path. The mounts on those are lost:
+// each way to them asks the dead agent, and the kernel detaches them when it gets no answer.
+func Sweep(path string) (swept int, lost []string, err error) {
 	for ; ; swept++ {
 		top, err := topAt(path)
 		if err != nil || top == nil || top.FSType != fsType {
-			return swept, err
+			return swept, lost, err
 		}
 		var fs unix.Statfs_t
 		if err := unix.Statfs(path, &fs); !errors.Is(err, unix.ENOTCONN) && !errors.Is(err, unix.ECONNABORTED) {
-			return swept, fmt.Errorf("another agent already covers %q; stop it first", path)
+			return swept, lost, fmt.Errorf("another agent already covers %q; stop it first", path)
 		}
-		if err := unmount(path, unix.MNT_FORCE); err != nil {
-			return swept, err
+		gone, err := AbortAt(path)
+		if lost = append(lost, gone...); err != nil {
+			return swept, lost, err
 		}
 	}
 }
 
-func unmount(path string, flags int) error {
-	if err := unix.Unmount(path, flags|unix.MNT_DETACH|unix.UMOUNT_NOFOLLOW); err != nil {
-		return fmt.Errorf("cannot unmount %q: %w", path, err)
+// unmountTree unmounts top, which path leads to, and returns the mount points that go with it.
+func unmountTree(table Table, top *mountinfo.Info, path string, flags int) (lost []string, err error) {
+	below := table.Below(top)
+	for _, i := range below {
+		lost = append(lost, i.Mountpoint)
 	}
-	return nil
+	// After mount --rbind /dev to a place below, the unmount would spread to the real /dev/pts.
+	if len(below) > len(table.On(top)) {
+		if err := unix.Mount("", path, "", unix.MS_REC|unix.MS_PRIVATE, ""); err != nil {
+			return nil, fmt.Errorf("cannot unmount %q alone: %w", top.Mountpoint, err)
+		}
+	}
+	if err := unmount(path, flags); err != nil {
+		return nil, fmt.Errorf("cannot unmount %q: %w", top.Mountpoint, err)
+	}
+	return lost, nil
+}
+
+func unmount(path string, flags int) error {
+	return unix.Unmount(path, flags|unix.MNT_DETACH|unix.UMOUNT_NOFOLLOW)
 }
 
 // stackAt returns the mounts at a path, the lowest first.

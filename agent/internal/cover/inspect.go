@@ -49,7 +49,7 @@ func describe(spec Spec, root int) (Mount, error) {
 		return Mount{}, fmt.Errorf("the origin %q is in a pagemesh mount; name the NFS mount instead", spec.Origin)
 	}
 	m := Mount{
-		Spec: spec, Export: spec.Export, Flags: flagsOf(own), Uncached: uncached(own),
+		Spec: spec, Export: spec.Export, Flags: FlagsOf(own), Uncached: uncached(own),
 		Kerberos: strings.Contains(","+own.VFSOptions, ",sec=krb5"), Listed: listed(own),
 		RootDevice: unix.Mkdev(st.Dev_major, st.Dev_minor), RootInode: st.Ino,
 	}
@@ -66,16 +66,16 @@ func describe(spec Spec, root int) (Mount, error) {
 
 // defaultExport refuses a local directory: it may be a mount point whose NFS mount is not there yet.
 func defaultExport(own *mountinfo.Info, origin string) (pagemesh.Export, error) {
-	remote := own.FSType == "nfs" || own.FSType == "nfs4" || strings.HasPrefix(own.FSType, "fuse")
 	server, dir, found := strings.Cut(own.Source, ":/")
-	if !remote || !found {
+	if !remote(own) || !found {
 		return "", fmt.Errorf("the origin %q is on %s, not on NFS; mount it first, or add export=NAME to share it as it is", origin, own.FSType)
 	}
 	// NFS puts the root of a bind mount into its source. Other file systems report it apart.
 	return pagemesh.Export(server + ":" + path.Join("/", dir, own.Root, strings.TrimPrefix(origin, own.Mountpoint))), nil
 }
 
-func flagsOf(i *mountinfo.Info) (flags Flags) {
+// FlagsOf returns the restrictions of a mount.
+func FlagsOf(i *mountinfo.Info) (flags Flags) {
 	for option := range strings.SplitSeq(i.Options+","+i.VFSOptions, ",") {
 		flags |= carried[option]
 	}
@@ -102,7 +102,7 @@ func listed(i *mountinfo.Info) bool {
 func checkBelow(table []*mountinfo.Info, own *mountinfo.Info, origin string) error {
 	var stricter []string
 	for _, i := range table {
-		lost := flagsOf(i) &^ flagsOf(own) &^ unix.MS_RDONLY // the mount below enforces that one itself
+		lost := FlagsOf(i) &^ FlagsOf(own) &^ unix.MS_RDONLY // the mount below enforces that one itself
 		if i.Mountpoint != origin && Within(i.Mountpoint, origin) && lost != 0 {
 			stricter = append(stricter, strconv.Quote(i.Mountpoint))
 		}

@@ -44,8 +44,8 @@ func TestOptionsCarryOver(t *testing.T) {
 		{"rw", "ro,noacl", unix.MS_RDONLY, false},
 	} {
 		i := &mountinfo.Info{Options: c.mount, VFSOptions: c.super}
-		if flagsOf(i) != c.flags || uncached(i) != c.uncached {
-			t.Errorf("%+v: the flags are %#x, and uncached is %v", c, flagsOf(i), uncached(i))
+		if FlagsOf(i) != c.flags || uncached(i) != c.uncached {
+			t.Errorf("%+v: the flags are %#x, and uncached is %v", c, FlagsOf(i), uncached(i))
 		}
 	}
 }

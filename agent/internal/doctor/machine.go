@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/pagemesh/pagemesh/agent/internal/control"
 	"github.com/pagemesh/pagemesh/agent/internal/cover"
 	"github.com/pagemesh/pagemesh/bpf"
 	"github.com/pagemesh/pagemesh/transport"
@@ -159,7 +160,10 @@ func examine(spec cover.Spec, covered bool) Finding {
 	case covered && err != nil:
 		return Finding{"origin", Failure, fmt.Sprintf("%q: %v", spec.At, err), "check the NFS server's export, and the agent's log"}
 	case covered:
-		return Finding{"origin", OK, fmt.Sprintf("%q is covered, and answers", spec.At), ""}
+		return onTop(spec.At)
+	}
+	if err := cover.Ready(spec); err != nil {
+		return Failed("origin", err)
 	}
 	m, root, err := cover.Inspect(spec)
 	if err != nil {
@@ -170,4 +174,29 @@ func examine(spec cover.Spec, covered bool) Finding {
 		return Finding{"origin", Failure, fmt.Sprintf("%q: %v", spec.Origin, err), "check the NFS server's export, and mount it again"}
 	}
 	return Finding{"origin", OK, fmt.Sprintf("%q answers, and is the export %q", spec.Origin, m.Export), ""}
+}
+
+// onTop checks that programs reach the agent's mount at a path.
+func onTop(at string) Finding {
+	switch top, buried, err := cover.Other(at); {
+	case err != nil:
+		return Finding{"origin", Failure, fmt.Sprintf("%q: %v", at, err), "see the agent's log"}
+	case top == nil:
+	case !buried:
+		return Finding{"origin", Warning, fmt.Sprintf("%q has been uncovered, but programs are still inside", at), "wait until they leave, or cover it again with pagemesh mount"}
+	default:
+		return Finding{"origin", Failure, fmt.Sprintf("%q leads to the %s mount at %q, not to the agent's", at, top.FSType, top.Mountpoint),
+			"if that lasts, see the agent's log, and stop and start it"}
+	}
+	return Finding{"origin", OK, fmt.Sprintf("%q is covered, and answers", at), ""}
+}
+
+// Waiting reports a mount that the agent cannot make yet.
+func Waiting(w control.Waiting) Finding {
+	f := Failed("origin", errors.New(w.Why))
+	if !strings.Contains(w.Why, "; ") {
+		f.Cure = "see the agent's log"
+	}
+	f.Detail = fmt.Sprintf("the agent is waiting to cover %q: %s", w.At, f.Detail)
+	return f
 }

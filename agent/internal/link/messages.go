@@ -7,6 +7,9 @@ package link
 import (
 	"log/slog"
 	"net/netip"
+	"os"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/fxamacker/cbor/v2"
@@ -43,9 +46,16 @@ const (
 	Worker    Role = "worker"
 	Revisitor Role = "revisitor"
 	Job       Role = "job"
+	Mover     Role = "mover"
 	// Checker reads the agent's command line and config, and prints a Plan.
 	Checker Role = "checker"
 )
+
+// Environment returns this process's, with the role.
+func (r Role) Environment() []string {
+	const prefix = RoleVariable + "="
+	return append(slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, prefix) }), prefix+string(r))
+}
 
 // Plan is a config that has passed its checks.
 type Plan struct {
@@ -105,8 +115,10 @@ type Message struct {
 	HandOver bool `cbor:"4,keyasint,omitempty"`
 	// Stop makes the worker leave the cluster, and exit when its mounts are gone.
 	Stop bool `cbor:"5,keyasint,omitempty"`
-	// Ping may come at any time.
+	// Ping may come at any time, from either end.
 	Ping bool `cbor:"11,keyasint,omitempty"`
+	// Waiting replaces the list of the mounts that wait for their origins.
+	Waiting *[]control.Waiting `cbor:"16,keyasint,omitempty"`
 
 	// From the worker.
 	Purge   *Purge   `cbor:"6,keyasint,omitempty"`
@@ -143,12 +155,16 @@ type Configure struct {
 	Tuned  tune.Choices `cbor:"6,keyasint,omitempty"`
 	// Live is the last Message.Live.
 	Live cbor.RawMessage `cbor:"7,keyasint,omitempty"`
+	// Waiting is the last Message.Waiting.
+	Waiting []control.Waiting `cbor:"8,keyasint,omitempty"`
 }
 
 // Attach comes with four descriptors: /dev/fuse, the origin's root, the ledger and the journal.
 type Attach struct {
 	ID    MountID     `cbor:"1,keyasint"`
 	Mount cover.Mount `cbor:"2,keyasint"`
+	// Again says that the export has led to another tree until now.
+	Again bool `cbor:"3,keyasint,omitempty"`
 }
 
 // Purge asks for conduit.Purge.

@@ -25,7 +25,7 @@ func (s *supervisor) answer(ctx context.Context, r control.Request, uid uint32) 
 	case r.Command == control.AddMount && r.Mount != nil:
 		err = s.addMount(ctx, cover.Spec{Origin: string(r.Mount.Origin), At: string(r.Mount.At), Export: r.Mount.Export}, r.Mount.Consistency)
 	case r.Command == control.RemoveMount && r.Mount != nil:
-		reply.InUse, err = s.removeMount(string(r.Mount.At))
+		reply.InUse, err = s.removeMount(ctx, string(r.Mount.At))
 	default:
 		err = fmt.Errorf("the running supervisor does not know the command %.80q; stop and start the agent", r.Command)
 	}
@@ -67,25 +67,41 @@ func (s *supervisor) addMount(ctx context.Context, spec cover.Spec, mode policy.
 		}
 		return nil
 	}
-	if err := cover.Check(append(specsOf(mounts), spec), s.current().plan.Own); err != nil {
+	specs := specsOf(mounts)
+	for _, w := range s.allWaiters() {
+		if w.spec == spec {
+			return fmt.Errorf("the agent is waiting to cover %q; pagemesh status says why", spec.At)
+		}
+		specs = append(specs, w.spec)
+	}
+	if err := cover.Check(append(specs, spec), s.current().plan.Own); err != nil {
 		return err
 	}
 	wait, cancel := context.WithTimeoutCause(ctx, originTimeout, fmt.Errorf("the server of %q has not answered for %v", spec.Origin, originTimeout))
 	defer cancel()
-	added, err := s.prepare(wait, []cover.Spec{spec})
+	// Whoever names an empty directory now can see that it is empty.
+	m, err := s.awaitOrigin(wait, spec, cover.Mounted)
 	if err != nil {
 		return err
 	}
-	added[0].byCommand, added[0].Consistency = true, mode
+	m.byCommand, m.Consistency = true, mode
+	return s.add(ctx, m)
+}
+
+// add covers one more origin. It takes the mount over, also if it fails. The caller holds s.changing.
+func (s *supervisor) add(ctx context.Context, m *mount) error {
 	done := make(chan error, 1)
-	err = s.inTurn(ctx, func() error {
-		ctx, cancel := patience()
-		defer cancel()
-		done <- s.cover(ctx, added)
-		return nil
-	})
+	err := checkDistinct(m, s.allMounts())
+	if err == nil {
+		err = s.inTurn(ctx, func() error {
+			ctx, cancel := patience()
+			defer cancel()
+			done <- s.cover(ctx, []*mount{m})
+			return nil
+		})
+	}
 	if err != nil {
-		closeAll(added)
+		m.close()
 		return err
 	}
 	return <-done
@@ -98,15 +114,20 @@ func (s *supervisor) configuredMode(at string) policy.Mode {
 }
 
 // removeMount reports whether programs are still inside.
-func (s *supervisor) removeMount(at string) (inUse bool, err error) {
+func (s *supervisor) removeMount(ctx context.Context, at string) (inUse bool, err error) {
 	s.changing.Lock()
 	defer s.changing.Unlock()
+	waiters := s.allWaiters()
+	if i := slices.IndexFunc(waiters, func(w *waiter) bool { return w.spec.At == at }); i >= 0 {
+		s.setWaiters(ctx, slices.Delete(waiters, i, i+1))
+		return false, nil
+	}
 	mounts := s.covering()
 	i := slices.IndexFunc(mounts, func(m *mount) bool { return m.Spec.At == at })
 	if i < 0 {
 		return false, fmt.Errorf("this agent has no mount at %q; pagemesh status lists its mounts", at)
 	}
-	if err := s.uncover(mounts[i]); err != nil {
+	if err := s.uncover(mounts[i], false); err != nil {
 		return false, err
 	}
 	s.log.Info("uncovered an origin", "at", at)

@@ -80,7 +80,7 @@ func (j *jobs) run(spec control.Job) (*warm.Progress, error) {
 
 func (j *jobs) follow(ctx context.Context, spec control.Job, started *job) error {
 	cmd := exec.CommandContext(ctx, "/proc/self/exe")
-	cmd.Args, cmd.Env, cmd.Dir, cmd.Stderr = []string{"pagemesh-job"}, environment(link.Job), "/", os.Stderr
+	cmd.Args, cmd.Env, cmd.Dir, cmd.Stderr = []string{"pagemesh-job"}, link.Job.Environment(), "/", os.Stderr
 	input, err1 := cmd.StdinPipe()
 	output, err2 := cmd.StdoutPipe()
 	if err := cmp.Or(err1, err2, cmd.Start()); err != nil {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -13,6 +14,7 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/conduit"
 	"github.com/pagemesh/pagemesh/agent/internal/cover"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
+	"github.com/pagemesh/pagemesh/agent/internal/mover"
 )
 
 const (
@@ -27,19 +29,31 @@ type mount struct {
 	cover.Mount
 	id     link.MountID
 	device *os.File
+	site   cover.Site
+	// originMount is the id of the mount that the origin was found on.
+	originMount int
+	// again says that it replaces a mount that was buried.
+	again bool
 	// others are the origin's root, the ledger and the journal.
 	others []int
 	purges chan struct{}
 	closed chan struct{}
 	// byCommand says that the config does not name it, and that a restart keeps it. supervisor.changing guards it.
 	byCommand bool
+	// leaving is held while the mount is taken out of the table, or closed. It guards gone, which says that it has been closed.
+	leaving sync.Mutex
+	gone    bool
 	// uncovered says that the mount has left the table, and serves only those inside. supervisor.mu guards it.
 	uncovered bool
 }
 
 func (m *mount) close() {
+	m.leaving.Lock()
+	defer m.leaving.Unlock()
+	m.gone = true
 	_ = m.device.Close()
 	link.CloseAll(m.others)
+	m.site.Close()
 	close(m.closed)
 }
 
@@ -49,21 +63,23 @@ func closeAll(mounts []*mount) {
 	}
 }
 
-// prepare checks origins and opens what their mounts need. It mounts nothing.
-func (s *supervisor) prepare(ctx context.Context, specs []cover.Spec) ([]*mount, error) {
-	var mounts []*mount
+// prepare checks the origins of a config, and opens what their mounts need. It mounts nothing.
+func (s *supervisor) prepare(ctx context.Context, specs []cover.Spec) (mounts []*mount, absent []*waiter, err error) {
 	for _, spec := range specs {
-		m, err := s.awaitOrigin(ctx, spec)
-		if err == nil {
+		m, err := s.awaitOrigin(ctx, spec, cover.Ready)
+		if errors.Is(err, cover.ErrNotMounted) {
+			absent = append(absent, &waiter{spec: spec, why: err.Error()})
+			continue
+		} else if err == nil {
 			mounts = append(mounts, m)
 			err = checkDistinct(m, slices.Concat(s.allMounts(), mounts))
 		}
 		if err != nil {
 			closeAll(mounts)
-			return nil, err
+			return nil, nil, err
 		}
 	}
-	return mounts, nil
+	return mounts, absent, nil
 }
 
 // checkDistinct refuses two mounts that would keep two sets of books for one file.
@@ -76,8 +92,11 @@ func checkDistinct(m *mount, all []*mount) error {
 	return nil
 }
 
+// readiness says whether an origin is there.
+type readiness func(cover.Spec) error
+
 // awaitOrigin can be interrupted while a server does not answer.
-func (s *supervisor) awaitOrigin(ctx context.Context, spec cover.Spec) (*mount, error) {
+func (s *supervisor) awaitOrigin(ctx context.Context, spec cover.Spec, ready readiness) (*mount, error) {
 	var (
 		m    *mount
 		err  error
@@ -85,7 +104,7 @@ func (s *supervisor) awaitOrigin(ctx context.Context, spec cover.Spec) (*mount, 
 	)
 	go func() {
 		defer close(done)
-		m, err = s.open(spec)
+		m, err = s.open(spec, ready)
 	}()
 	defer time.AfterFunc(slowOrigin, func() { s.log.Warn("waiting for an origin's server", "origin", spec.Origin) }).Stop()
 	select {
@@ -101,31 +120,40 @@ func (s *supervisor) awaitOrigin(ctx context.Context, spec cover.Spec) (*mount, 
 	}
 }
 
-func (s *supervisor) open(spec cover.Spec) (*mount, error) {
+func (s *supervisor) open(spec cover.Spec, ready readiness) (*mount, error) {
 	device, err := cover.OpenDevice()
 	if err != nil {
 		return nil, err
 	}
 	m := &mount{device: os.NewFile(uintptr(device), "/dev/fuse"), purges: make(chan struct{}, maxPurges), closed: make(chan struct{})}
-	if err := s.fill(m, spec); err != nil {
+	if err := s.fill(m, spec, ready); err != nil {
 		m.close()
 		return nil, err
 	}
 	return m, nil
 }
 
-func (s *supervisor) fill(m *mount, spec cover.Spec) error {
-	swept, err := cover.Sweep(spec.At)
-	if err != nil {
+func (s *supervisor) fill(m *mount, spec cover.Spec, ready readiness) error {
+	swept, lost, err := cover.Sweep(spec.At)
+	if mover.LogLost(s.log, lost); err != nil {
 		return err
 	} else if swept > 0 {
 		s.log.Info("removed the mount that a dead agent had left", "at", spec.At)
+	}
+	if err := ready(spec); err != nil {
+		return err
 	}
 	var root int
 	if m.Mount, root, err = cover.Inspect(spec); err != nil {
 		return err
 	}
 	m.others = append(m.others, root)
+	if m.originMount, err = cover.MountOf(root); err != nil {
+		return err
+	}
+	if m.site, err = cover.OpenSite(spec.At); err != nil {
+		return err
+	}
 	for _, name := range []string{"pagemesh-ledger", "pagemesh-journal"} {
 		fd, err := unix.MemfdCreate(name, unix.MFD_CLOEXEC)
 		if err != nil {
@@ -151,21 +179,34 @@ func (s *supervisor) cover(ctx context.Context, mounts []*mount) error {
 		if err := s.worker.attach(ctx, m); err != nil {
 			closeAll(mounts[i+1:])
 			defer s.forget(m.id)
-			return errors.Join(err, m.Abort())
+			return errors.Join(err, s.abort(m))
 		}
+		m.again = false
 		s.log.Info("covering an origin", "origin", m.Spec.Origin, "at", m.Spec.At, "export", m.Export)
 	}
 	return nil
 }
 
-func (s *supervisor) uncover(m *mount) (err error) {
+func (s *supervisor) abort(m *mount) error {
+	lost, err := m.Abort(m.site)
+	mover.LogLost(s.log, lost)
+	return err
+}
+
+// uncover keeps the mounts that were made on this one. If one of them cannot be reached, it fails, unless told to insist.
+func (s *supervisor) uncover(m *mount, insist bool) (err error) {
+	m.leaving.Lock()
+	defer m.leaving.Unlock()
+	if m.gone {
+		return nil
+	}
 	mark := func(uncovered bool) {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		m.uncovered = uncovered
 	}
 	mark(true) // first, because the worker may report its end at once
-	if err = m.Detach(); err != nil {
+	if err = mover.Uncover(mover.Order{Mount: m.Mount, Insist: insist}, m.site, m.others[0], s.log); err != nil {
 		mark(false)
 	}
 	return err
@@ -199,7 +240,8 @@ func (s *supervisor) ended(id link.MountID) {
 		s.mu.Unlock()
 		if unexpected {
 			s.log.Warn("a mount was unmounted or aborted from outside", "at", m.Spec.At, "cure", "pagemesh restart covers the origin again")
-			_, _ = cover.Sweep(m.Spec.At) // what it cannot remove is no longer ours
+			_, lost, _ := cover.Sweep(m.Spec.At) // what it cannot remove is no longer ours
+			mover.LogLost(s.log, lost)
 		}
 	}
 	s.forget(id)

@@ -27,6 +27,7 @@ const (
 type restart struct {
 	release
 	added, removed []*mount
+	waiters        []*waiter
 	done           chan error
 }
 
@@ -37,7 +38,7 @@ func (s *supervisor) restart(ctx context.Context) error {
 	r, err := s.check(ctx)
 	if err != nil {
 		err = fmt.Errorf("%w; the old worker goes on", err)
-	} else if err = s.inTurn(ctx, func() error { return s.handOver(r) }); err == nil {
+	} else if err = s.inTurn(ctx, func() error { return s.handOver(ctx, r) }); err == nil {
 		err = <-r.done
 	}
 	if err != nil {
@@ -66,7 +67,7 @@ func readPlan(ctx context.Context, binary *os.File) (plan link.Plan, err error) 
 	defer cancel()
 	cmd := exec.CommandContext(ctx, fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), binary.Fd()))
 	output, complaint := &capped{room: link.MaxFrame}, &capped{room: 1024}
-	cmd.Args, cmd.Env, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = os.Args, environment(link.Checker), output, complaint, time.Second
+	cmd.Args, cmd.Env, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = os.Args, link.Checker.Environment(), output, complaint, time.Second
 	err = cmd.Run()
 	line, _, _ := strings.Cut(complaint.kept.String(), "\n")
 	if reason, ours := strings.CutPrefix(line, "pagemesh: "); err != nil && ours {
@@ -105,6 +106,11 @@ func (s *supervisor) compare(ctx context.Context, r *restart) (err error) {
 			r.removed = append(r.removed, m)
 		}
 	}
+	for _, w := range s.allWaiters() {
+		if w.byCommand && !slices.Contains(wanted, w.spec) {
+			all, r.waiters = append(all, w.spec), append(r.waiters, w)
+		}
+	}
 	if err := cover.Check(all, r.plan.Own); err != nil {
 		return err
 	}
@@ -120,7 +126,9 @@ func (s *supervisor) compare(ctx context.Context, r *restart) (err error) {
 	if err := ports.Try(r.plan.Listen, old.Listen.Port()); err != nil && !errors.Is(err, ports.ErrLane) {
 		return fmt.Errorf("cannot listen on %s: %w", r.plan.Listen, err)
 	}
-	r.added, err = s.prepare(ctx, wanted)
+	var absent []*waiter
+	r.added, absent, err = s.prepare(ctx, wanted)
+	r.waiters = append(r.waiters, absent...)
 	return err
 }
 
@@ -129,7 +137,7 @@ func overlap(old, fresh cover.Spec) bool {
 }
 
 // handOver replaces the worker, and reports to r. It fails only if no worker can be had.
-func (s *supervisor) handOver(r restart) error {
+func (s *supervisor) handOver(life context.Context, r restart) error {
 	refuse := func(err error) {
 		closeAll(r.added)
 		r.done <- errors.Join(err, r.binary.Close())
@@ -160,8 +168,9 @@ func (s *supervisor) handOver(r restart) error {
 
 	errs := []error{old.binary.Close()}
 	for _, m := range r.removed {
-		errs = append(errs, s.uncover(m))
+		errs = append(errs, s.uncover(m, false))
 	}
+	s.setWaiters(life, r.waiters)
 	ctx, cancel = patience()
 	defer cancel()
 	r.done <- errors.Join(append(errs, s.cover(ctx, r.added))...)

@@ -68,7 +68,7 @@ func (r *revisitor) close() { r.stop() }
 
 func (r *revisitor) feed(ctx context.Context, next link.Revisit) error {
 	cmd := exec.CommandContext(ctx, "/proc/self/exe")
-	cmd.Args, cmd.Env, cmd.Dir, cmd.Stderr = []string{"pagemesh-revisitor"}, environment(link.Revisitor), "/", os.Stderr
+	cmd.Args, cmd.Env, cmd.Dir, cmd.Stderr = []string{"pagemesh-revisitor"}, link.Revisitor.Environment(), "/", os.Stderr
 	input, err := cmd.StdinPipe()
 	if err == nil {
 		err = cmd.Start()

@@ -24,6 +24,7 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/cover"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
 	"github.com/pagemesh/pagemesh/agent/internal/logs"
+	"github.com/pagemesh/pagemesh/agent/internal/mover"
 	"github.com/pagemesh/pagemesh/agent/internal/tune"
 )
 
@@ -55,6 +56,8 @@ type supervisor struct {
 	turns     chan func() error
 	// changing is held through a restart, and while a mount is added or removed.
 	changing sync.Mutex
+	// telling is held while the worker is told of the waiters, so that it hears of the last change last.
+	telling sync.Mutex
 
 	// These belong to the goroutine of Run.
 	table  *table
@@ -65,6 +68,8 @@ type supervisor struct {
 	mu        sync.Mutex // guards the rest; nothing blocks under it
 	release   release
 	mounts    []*mount
+	waiters   []*waiter
+	link      *link.Conn // the worker's, for other goroutines than Run's
 	lastMount link.MountID
 	known     []netip.AddrPort
 	live      []byte // link.Message.Live
@@ -81,6 +86,8 @@ func Run(ctx context.Context, plan link.Plan, path string) error {
 	// A log that nobody reads any more must not end the agent.
 	signal.Ignore(unix.SIGPIPE)
 	defer s.close()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
 	if err := s.start(ctx); err != nil {
 		s.abandon()
 		if ctx.Err() != nil {
@@ -91,6 +98,7 @@ func Run(ctx context.Context, plan link.Plan, path string) error {
 	go control.Serve(s.runDir.supervisor, func(r control.Request, uid uint32) (control.Reply, error) {
 		return s.answer(ctx, r, uid)
 	})
+	go s.watchTable(ctx)
 	s.notify(daemon.SdNotifyReady)
 	pace := watchdog()
 	checks := time.Tick(pace) // nil for 0
@@ -136,13 +144,15 @@ func (s *supervisor) start(ctx context.Context) (err error) {
 	if s.runDir, err = claimRunDir(s.release.plan.RunDir, s.abortLeftovers); err != nil {
 		return err
 	}
-	added, err := s.prepare(ctx, s.release.plan.Mounts)
+	added, absent, err := s.prepare(ctx, s.release.plan.Mounts)
 	if err != nil {
 		return err
 	}
+	s.waiters = absent // for the worker's first status
 	if err := s.startWorker(s.current(), false, added); err != nil {
 		return err
 	}
+	s.setWaiters(ctx, absent)
 	s.log.Info("serving", "worker", s.worker.Pid, "listen", s.release.plan.Listen)
 	return nil
 }
@@ -151,7 +161,8 @@ func (s *supervisor) start(ctx context.Context) (err error) {
 // a purge. It waits for a READ that nobody will answer, and keeps the mount from failing.
 func (s *supervisor) abortLeftovers() {
 	for _, spec := range s.release.plan.Mounts {
-		if err := cover.AbortAt(spec.At); err != nil {
+		lost, err := cover.AbortAt(spec.At)
+		if mover.LogLost(s.log, lost); err != nil {
 			s.log.Error("cannot remove a dead agent's mount", "error", err)
 		}
 	}
@@ -183,7 +194,7 @@ func (s *supervisor) stop() error {
 	}
 	var errs []error
 	for _, m := range s.allMounts() {
-		errs = append(errs, s.uncover(m))
+		errs = append(errs, s.uncover(m, true))
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), stopTimeout)
 	defer cancel()
@@ -204,8 +215,9 @@ func (s *supervisor) stop() error {
 
 // abandon ends the mounts and the worker, so that covered paths fall through to the origins.
 func (s *supervisor) abandon() {
+	s.saveSubmounts()
 	for _, m := range s.allMounts() {
-		if err := m.Abort(); err != nil {
+		if err := s.abort(m); err != nil {
 			s.log.Error("an origin stays covered", "error", err)
 		}
 	}
@@ -214,6 +226,22 @@ func (s *supervisor) abandon() {
 	}
 	if s.table != nil {
 		s.table.kill() // the keeper has the worker's ports and locks
+	}
+}
+
+// saveSubmounts tries one more worker, without which there is no way to the mounts that were made on ours.
+func (s *supervisor) saveSubmounts() {
+	table, _ := cover.ReadTable() // Abort reports it
+	bearing := slices.DeleteFunc(s.covering(), func(m *mount) bool { return !table.Bears(&m.Mount) })
+	if len(bearing) == 0 {
+		return
+	}
+	s.log.Error("giving up; first moving the mounts below the covered paths")
+	if (s.worker == nil || s.worker.gone()) && s.startWorker(s.current(), true, nil) != nil {
+		return
+	}
+	for _, m := range bearing {
+		_ = s.uncover(m, true) // so does this
 	}
 }
 

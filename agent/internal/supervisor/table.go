@@ -7,8 +7,6 @@ import (
 	"io"
 	"net"
 	"os"
-	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -52,12 +50,6 @@ type table struct {
 	children map[int]*process
 }
 
-// environment returns the supervisor's, with a role.
-func environment(role link.Role) []string {
-	const prefix = link.RoleVariable + "="
-	return append(slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, prefix) }), prefix+string(role))
-}
-
 // newTable starts the table's first worker.
 func newTable(id uint32, path string) (*table, error) {
 	lobby, theirLobby, err := link.Pair()
@@ -72,7 +64,7 @@ func newTable(id uint32, path string) (*table, error) {
 	defer theirSocket.Close()
 	t := &table{id: id, lobby: lobby, keeper: socket, children: map[int]*process{}}
 	first, err := os.StartProcess(path, []string{keeper.WorkerName}, &os.ProcAttr{
-		Dir: "/", Env: environment(link.Worker),
+		Dir: "/", Env: link.Worker.Environment(),
 		Files: []*os.File{0: os.Stdin, 1: os.Stderr, 2: os.Stderr, link.LobbyFD: theirLobby, link.KeeperFD: theirSocket},
 	})
 	if err != nil {

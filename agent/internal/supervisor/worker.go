@@ -80,7 +80,8 @@ func (s *supervisor) launch(binary *os.File) (w *worker, err error) {
 
 func (s *supervisor) brief(ctx context.Context, r release, insist bool, added []*mount) error {
 	s.mu.Lock()
-	c := link.Configure{Plan: r.plan, Tuned: r.tuned, Table: s.table.id, Probes: s.table.probes, Known: s.known, Live: s.live, Insist: insist}
+	c := link.Configure{Plan: r.plan, Tuned: r.tuned, Table: s.table.id, Probes: s.table.probes, Known: s.known, Live: s.live, Insist: insist, Waiting: s.waiting()}
+	s.link = s.worker.link
 	s.mu.Unlock()
 	// A worker that fails may have replaced the probes already, so they count as lost until it has answered.
 	s.table.probes = nil
@@ -104,7 +105,7 @@ func (s *supervisor) brief(ctx context.Context, r release, insist bool, added []
 }
 
 func (w *worker) attach(ctx context.Context, m *mount) error {
-	_, err := w.link.Call(ctx, link.Message{Attach: &link.Attach{ID: m.id, Mount: m.Mount}}, append([]int{int(m.device.Fd())}, m.others...)...)
+	_, err := w.link.Call(ctx, link.Message{Attach: &link.Attach{ID: m.id, Mount: m.Mount, Again: m.again}}, append([]int{int(m.device.Fd())}, m.others...)...)
 	return err
 }
 
@@ -112,6 +113,7 @@ func (w *worker) attach(ctx context.Context, m *mount) error {
 func (s *supervisor) hear(m link.Message, files []int) (reply link.Message, err error) {
 	link.CloseAll(files)
 	switch {
+	case m.Ping:
 	case m.Purge != nil:
 		err = s.purge(*m.Purge)
 	case m.Revisit != nil:

@@ -19,6 +19,7 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/ledger"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
 	"github.com/pagemesh/pagemesh/agent/internal/mount"
+	"github.com/pagemesh/pagemesh/agent/internal/mover"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 	"github.com/pagemesh/pagemesh/bpf"
 )
@@ -29,6 +30,7 @@ type served struct {
 	worker     *worker
 	id         link.MountID
 	device     *os.File
+	root       int // the origin's, which fs owns
 	conduit    *conduit.Conduit
 	ledger     *ledger.Ledger
 	fs         *mount.FS
@@ -39,7 +41,7 @@ type served struct {
 
 // attach takes over the descriptors that link.Attach lists.
 func (w *worker) attach(a link.Attach, files []int) (err error) {
-	m := &served{Mount: a.Mount, worker: w, id: a.ID}
+	m := &served{Mount: a.Mount, worker: w, id: a.ID, root: files[1]}
 	// The last worker may have frozen the device, and Go would poll one that does not block.
 	if err := unix.SetNonblock(files[0], false); err != nil {
 		return err
@@ -64,6 +66,9 @@ func (w *worker) attach(a link.Attach, files []int) (err error) {
 	}
 	if m.fs, m.resumption, err = mount.New(config, mount.Identity{Device: m.RootDevice, Inode: m.RootInode}); err != nil {
 		return err
+	}
+	if a.Again {
+		w.catalog.Refresh(m.Export, "")
 	}
 	w.claim(m.resumption.Descriptors)
 	if w.probes != nil {
@@ -128,7 +133,12 @@ func (w *worker) mountOn(d bpf.Device) (latest *served) {
 // uncover does what the supervisor would have done.
 func (w *worker) uncover() {
 	for _, m := range w.allMounts() {
-		if err := m.Detach(); err != nil {
+		site, err := cover.OpenSite(m.Spec.At)
+		if err == nil {
+			err = mover.Uncover(mover.Order{Mount: m.Mount, Insist: true}, site, m.root, w.log)
+			site.Close()
+		}
+		if err != nil {
 			w.log.Error("an origin stays covered", "error", err)
 		}
 	}

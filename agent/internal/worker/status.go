@@ -24,7 +24,7 @@ const settleTimeout = 250 * time.Millisecond
 func (w *worker) status() *control.Status {
 	s := &control.Status{
 		Name: w.settings.Name, Version: release.Version(), Time: time.Now(), PID: os.Getpid(), SupervisorPID: w.supervisorPID, Probes: *w.probesNote.Load(),
-		Members: []control.Member{}, Mounts: []control.Mount{}, Runtime: readRuntime(),
+		Members: []control.Member{}, Mounts: []control.Mount{}, Waiting: *w.waiting.Load(), Runtime: readRuntime(),
 	}
 	for _, m := range w.allMounts() {
 		s.Mounts = append(s.Mounts, control.Mount{Origin: m.Spec.Origin, At: m.Spec.At, Export: m.Export, Consistency: m.decide(m.Spec.At).Mode})

@@ -80,6 +80,8 @@ type worker struct {
 	// guest is held while a request of a user other than root calls other nodes.
 	guest sync.Mutex
 
+	waiting atomic.Pointer[[]control.Waiting]
+
 	ready   atomic.Bool // it serves
 	mounted sync.WaitGroup
 	mu      sync.Mutex // guards mounts
@@ -143,6 +145,8 @@ func (w *worker) obey(m link.Message, files []int) (reply link.Message, err erro
 		err = w.attach(*m.Attach, files)
 	case m.Serve && w.mesh != nil && !w.ready.Load():
 		w.serve()
+	case m.Waiting != nil:
+		w.waiting.Store(m.Waiting)
 	case m.HandOver:
 		err = w.handOver()
 	case m.Stop && w.ready.Load():
@@ -156,6 +160,7 @@ func (w *worker) obey(m link.Message, files []int) (reply link.Message, err erro
 
 func (w *worker) configure(c link.Configure, lock, socket int) (*bpf.Legacy, error) {
 	w.config, w.lock = c, lock
+	w.waiting.Store(&c.Waiting)
 	w.logs.Level.Set(c.Plan.LogLevel)
 	w.logs.JSON.Store(c.Plan.LogJSON)
 	if err := link.Decoder.Unmarshal(c.Plan.Settings, &w.settings); err != nil {

@@ -75,16 +75,23 @@ func Mount(host Host, version Version, options ...string) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	// By default, tests would wait up to a minute for NFS to notice a change.
-	options = append([]string{"vers=" + string(version), "nosharecache", "actimeo=2"}, options...)
-	mount := host.command("sh", "/lab/provision/mount.sh", "server:"+Export, n.Dir, strings.Join(options, ","))
-	if err := run(mount); err != nil {
+	if err := n.MountNFS(version, options...); err != nil {
 		return nil, err
 	}
 	if err := unix.Mount(n.Dir, n.Beneath, "", unix.MS_BIND, ""); err != nil {
 		return nil, err
 	}
 	return n, unix.Mount("", n.Beneath, "", unix.MS_PRIVATE, "")
+}
+
+// MountNFS mounts the export on top of whatever is at the node's Dir.
+func (n *Node) MountNFS(version Version, options ...string) error {
+	// By default, tests would wait up to a minute for NFS to notice a change.
+	options = append([]string{"vers=" + string(version), "nosharecache", "actimeo=2"}, options...)
+	if mounted, _ := mountinfo.Mounted(n.Dir); mounted { // the script would do nothing
+		return run(n.Host.command("mount", "-t", "nfs", "-o", "hard,"+strings.Join(options, ","), "server:"+Export, n.Dir))
+	}
+	return run(n.Host.command("sh", "/lab/provision/mount.sh", "server:"+Export, n.Dir, strings.Join(options, ",")))
 }
 
 // Close stops the agent and unmounts. It reports whatever the agent left

@@ -60,6 +60,13 @@ func printStatus(out io.Writer, s *agent.Status) error {
 		t.row(m.At, m.Origin, string(m.Export), m.Consistency.String())
 	}
 	t.row()
+	if len(s.Waiting) > 0 {
+		t.row("WAITING", "WHY")
+		for _, w := range s.Waiting {
+			t.row(w.At, w.Why)
+		}
+		t.row()
+	}
 	t.row("MEMBER", "ADDRESS", "STATE")
 	for _, m := range s.Members {
 		state := string(m.State)
