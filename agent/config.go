@@ -80,6 +80,8 @@ type Config struct {
 	// Source is the file that this config was read from, if any. Like the agent's
 	// other files, it may not lie under a covered path.
 	Source string
+	// Doubts say how values that might have been meant otherwise have been read. They are logged, with those of the Choices.
+	Doubts []string
 }
 
 // Mount is an origin to cover.
@@ -145,7 +147,7 @@ func (c Config) plan(ctx context.Context, binary string) (p link.Plan, err error
 	if err != nil {
 		return p, err
 	}
-	p.LogLevel, p.LogJSON = values.LogLevel, c.LogJSON
+	p.LogLevel, p.LogJSON, s.Doubts = values.LogLevel, c.LogJSON, c.doubts()
 	if s.Metrics, err = metricsAddress(c.Metrics); err != nil {
 		return p, &ConfigError{"metrics", err}
 	}
@@ -180,6 +182,8 @@ func (c Config) plan(ctx context.Context, binary string) (p link.Plan, err error
 	return p, err
 }
 
+func (c Config) doubts() []string { return slices.Concat(c.Doubts, c.Choices.Doubts()) }
+
 func (c Config) addresses(ctx context.Context) (listen netip.AddrPort, own netip.Addr, others []membership.Seed, err error) {
 	if listen, err = listenAddress(ctx, c.Listen); err != nil {
 		return listen, own, nil, &ConfigError{"listen", err}
@@ -203,7 +207,7 @@ func metricsAddress(text string) (string, error) {
 	}
 	_, port, err := net.SplitHostPort(text)
 	if number, bad := strconv.ParseUint(port, 10, 16); err != nil || bad != nil || number == 0 {
-		return "", fmt.Errorf("--metrics is %q; give ADDR:PORT, or :PORT for all addresses", text)
+		return "", fmt.Errorf("--metrics is %.200q; give ADDR:PORT, or :PORT for all addresses", text)
 	}
 	return text, nil
 }
@@ -217,7 +221,7 @@ func nodeName(name pagemesh.NodeName) (pagemesh.NodeName, error) {
 		name = pagemesh.NodeName(host)
 	}
 	if !isName(string(name)) {
-		return "", fmt.Errorf("%q cannot be a node's name; give a --name of at most %d bytes, without spaces, commas or slashes", name, maxName)
+		return "", fmt.Errorf("%.200q cannot be a node's name; give a --name of at most %d bytes, without spaces, commas or slashes", name, maxName)
 	}
 	return name, nil
 }

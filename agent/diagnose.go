@@ -37,6 +37,11 @@ func Diagnose(ctx context.Context, c Config, unread error) []Finding {
 	if unread != nil {
 		findings = append(findings, doctor.Failed("config", unread))
 	}
+	for _, doubt := range c.doubts() {
+		f := doctor.Failed("units", errors.New(doubt))
+		f.Verdict = doctor.Warning
+		findings = append(findings, f)
+	}
 	client := Client{cmp.Or(c.RunDir, DefaultRunDir)}
 	wait, cancel := context.WithTimeout(ctx, agentPatience)
 	defer cancel()

@@ -20,6 +20,9 @@ const (
 // ParseSize reads a number of bytes as the settings do: 512KiB, 1.5 MB or 10G.
 func ParseSize(text string) (int64, error) { return tune.ParseSize(text) }
 
+// SizeDoubt says how a size might have been meant otherwise than ParseSize reads it, or is empty.
+func SizeDoubt(text string) string { return tune.SizeDoubt(text) }
+
 // disk returns nil if there is no disk tier.
 func (c Config) disk() (*link.Disk, error) {
 	switch {

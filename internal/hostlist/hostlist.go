@@ -4,6 +4,7 @@ package hostlist
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"unicode"
@@ -20,27 +21,35 @@ const (
 	maxFileSize = 16 << 20
 )
 
-var errTooMany = fmt.Errorf("it names more than %d hosts", Max)
+var (
+	errTooMany = fmt.Errorf("it names more than %d hosts", Max)
+	errTooLong = fmt.Errorf("a name in it has more than %d bytes", maxHost)
+)
+
+// IsFile reports whether a text is @FILE.
+func IsFile(text string) bool { return strings.HasPrefix(strings.TrimSpace(text), "@") }
 
 // Read expands a list, or the list in a file if the text is @FILE. There, # starts a comment.
 func Read(text string) ([]string, error) {
-	path, isFile := strings.CutPrefix(strings.TrimSpace(text), "@")
-	if !isFile {
+	if !IsFile(text) {
 		return Expand(text)
 	}
+	path := strings.TrimSpace(text)[1:]
 	text, _, err := textfile.Read(path, maxFileSize)
 	if err != nil {
 		return nil, fmt.Errorf("cannot read the host list %q: %w", path, err)
 	}
 	var all []string
-	for i, line := range strings.Split(text, "\n") {
+	number := 0
+	for line := range strings.Lines(text) {
+		number++
 		line, _, _ = strings.Cut(line, "#")
 		hosts, err := Expand(line)
 		if all = append(all, hosts...); len(all) > Max {
 			err = errTooMany
 		}
 		if err != nil {
-			return nil, fmt.Errorf("the host list %q: line %d: %w", path, i+1, err)
+			return nil, fmt.Errorf("the host list %q: line %d: %w", path, number, err)
 		}
 	}
 	return all, nil
@@ -79,9 +88,14 @@ func expandItem(item string, room int) ([]string, error) {
 	case room == 0:
 		return nil, errTooMany
 	case strings.HasPrefix(item, "[") && strings.Contains(strings.SplitN(item, "]", 2)[0], ":"):
+		if len(item) > maxHost {
+			return nil, errTooLong
+		}
 		return []string{item}, nil
 	}
-	hosts := []string{""}
+	// No name is made until all is checked, and then each only once.
+	var parts []part
+	count, length := 1, 0
 	for rest := item; rest != ""; {
 		literal, after, ranged := strings.Cut(rest, "[")
 		ranges, after, closed := strings.Cut(after, "]")
@@ -91,28 +105,40 @@ func expandItem(item string, room int) ([]string, error) {
 		numbers := []string{""}
 		if ranged {
 			var err error
-			if numbers, err = expandRanges(ranges, room/len(hosts)); err != nil {
+			if numbers, err = expandRanges(ranges, room/count); err != nil {
 				return nil, fmt.Errorf("%.80q: %w", item, err)
 			}
 		}
-		if len(hosts[0])+len(literal) > maxHost {
-			return nil, fmt.Errorf("%.80q makes names of more than %d bytes", item, maxHost)
+		if length += len(literal) + len(slices.MaxFunc(numbers, func(a, b string) int { return len(a) - len(b) })); length > maxHost {
+			return nil, errTooLong
 		}
-		var longer []string
-		for _, host := range hosts {
-			for _, number := range numbers {
-				longer = append(longer, host+literal+number)
-			}
-		}
-		hosts, rest = longer, after
+		parts, count, rest = append(parts, part{literal, numbers}), count*len(numbers), after
 	}
-	return hosts, nil
+	return combine(make([]string, 0, count), make([]byte, 0, length), parts), nil
+}
+
+// part is a stretch of an item: some text, and the numbers that may follow it.
+type part struct {
+	literal string
+	numbers []string
+}
+
+// combine adds each name that starts with a prefix and goes on with the parts.
+func combine(hosts []string, prefix []byte, parts []part) []string {
+	if len(parts) == 0 {
+		return append(hosts, string(prefix))
+	}
+	prefix = append(prefix, parts[0].literal...)
+	for _, number := range parts[0].numbers {
+		hosts = combine(hosts, append(prefix, number...), parts[1:])
+	}
+	return hosts
 }
 
 // expandRanges keeps the width of each range's first number, as Slurm does.
 func expandRanges(text string, room int) (numbers []string, err error) {
-	for part := range strings.SplitSeq(text, ",") {
-		from, to, isRange := strings.Cut(part, "-")
+	for span := range strings.SplitSeq(text, ",") {
+		from, to, isRange := strings.Cut(span, "-")
 		if from = strings.TrimSpace(from); !isRange {
 			to = from
 		}

@@ -91,6 +91,8 @@ type Settings struct {
 	Rules []policy.Rule `cbor:"14,keyasint,omitempty"`
 	// Modes are those of the config's mounts, by mount point. They are no part of a Spec, so that a change needs no new mount.
 	Modes map[string]policy.Mode `cbor:"15,keyasint,omitempty"`
+	// Doubts are warnings about the config, for the log.
+	Doubts []string `cbor:"16,keyasint,omitempty"`
 }
 
 // Disk describes the disk tier.

@@ -10,8 +10,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/dustin/go-humanize"
-
 	"github.com/pagemesh/pagemesh/internal/spelling"
 )
 
@@ -20,6 +18,7 @@ type scale interface {
 	set(v *Values, text string) error
 	show(v *Values) string
 	limits() string
+	doubt(text string) string
 }
 
 type number interface{ ~int64 | float64 }
@@ -28,14 +27,16 @@ type number interface{ ~int64 | float64 }
 type unit[T number] struct {
 	parse  func(string) (T, error)
 	format func(T) string
+	// doubt says how a text that has been read might have been meant otherwise. It may be nil.
+	doubt func(text string, value T) string
 }
 
 var (
-	counts    = unit[int64]{parseCount, func(n int64) string { return strconv.FormatInt(n, 10) }}
-	durations = unit[time.Duration]{ParseDuration, time.Duration.String}
-	sizes     = unit[int64]{ParseSize, formatSize}
-	rates     = unit[int64]{parseRate, formatRate}
-	shares    = unit[float64]{parseShare, func(f float64) string { return strconv.FormatFloat(100*f, 'g', 6, 64) + "%" }}
+	counts    = unit[int64]{parseCount, func(n int64) string { return strconv.FormatInt(n, 10) }, nil}
+	durations = unit[time.Duration]{ParseDuration, time.Duration.String, nil}
+	sizes     = unit[int64]{ParseSize, formatSize, doubtSize}
+	rates     = unit[int64]{parseRate, formatRate, doubtRate}
+	shares    = unit[float64]{parseShare, func(f float64) string { return strconv.FormatFloat(100*f, 'g', 6, 64) + "%" }, doubtShare}
 )
 
 type span[T number] struct {
@@ -50,6 +51,14 @@ func (u unit[T]) between(least, most string, field func(*Values) *T) scale {
 
 func (s span[T]) show(v *Values) string { return s.format(*s.field(v)) }
 func (s span[T]) limits() string        { return s.least + " to " + s.most }
+
+func (s span[T]) doubt(text string) string {
+	value, err := s.parse(text)
+	if err != nil || s.unit.doubt == nil {
+		return ""
+	}
+	return s.unit.doubt(text, value)
+}
 
 func (s span[T]) set(v *Values, text string) error {
 	value, err := s.parse(text)
@@ -97,49 +106,6 @@ func ParseDuration(text string) (time.Duration, error) {
 	return d, nil
 }
 
-// ParseSize reads a number of bytes, with or without a unit.
-func ParseSize(text string) (int64, error) {
-	// humanize drops commas, and so would read 1,5G as 15G.
-	n, err := humanize.ParseBytes(squeeze(text))
-	if err != nil || strings.Contains(text, ",") {
-		return 0, errors.New("it must be a size, such as 512KiB, 1.5MB or 10G")
-	}
-	return int64(min(n, math.MaxInt64)), nil
-}
-
-func formatSize(n int64) string {
-	best := strconv.FormatInt(n, 10)
-	for _, u := range []struct {
-		name string
-		size int64
-	}{{"kB", 1e3}, {"KiB", 1 << 10}, {"MB", 1e6}, {"MiB", 1 << 20}, {"GB", 1e9}, {"GiB", 1 << 30}, {"TB", 1e12}} {
-		if n != 0 && n%u.size == 0 {
-			best = strconv.FormatInt(n/u.size, 10) + u.name
-		}
-	}
-	return best
-}
-
-func parseRate(text string) (int64, error) {
-	text = strings.TrimSuffix(squeeze(text), "/s")
-	amount, inBits := strings.CutSuffix(text, "bit")
-	n, err := ParseSize(amount)
-	if err != nil {
-		return 0, errors.New("it must be a rate, such as 100MB/s or 1Gbit/s")
-	}
-	if inBits {
-		n = n/8 + min(n%8, 1)
-	}
-	return n, nil
-}
-
-func formatRate(n int64) string {
-	if n == 0 {
-		return "0"
-	}
-	return formatSize(n) + "/s"
-}
-
 func parseShare(text string) (float64, error) {
 	amount, percent := strings.CutSuffix(squeeze(text), "%")
 	share, err := strconv.ParseFloat(amount, 64)
@@ -152,12 +118,21 @@ func parseShare(text string) (float64, error) {
 	return math.Round(share*1e4) / 1e4, nil
 }
 
+func doubtShare(text string, _ float64) string {
+	if squeeze(text) == "1" {
+		return "it is read as 100%; write 100% or 1%"
+	}
+	return ""
+}
+
 type levels struct{}
 
 var levelNames = []string{"debug", "info", "warn", "error"}
 
 func (levels) show(v *Values) string { return strings.ToLower(v.LogLevel.String()) }
 func (levels) limits() string        { return strings.Join(levelNames, ", ") }
+
+func (levels) doubt(string) string { return "" }
 
 func (levels) set(v *Values, text string) error {
 	i, err := spelling.Choose(text, levelNames...)

@@ -99,6 +99,28 @@ func (s Setting) Check(text string) error {
 	return d.scale.set(new(Values), text)
 }
 
+// Doubts says of each choice that might have been meant otherwise how it is read.
+func (c Choices) Doubts() (doubts []string) {
+	for _, d := range definitions {
+		if doubt := d.scale.doubt(c[d.name]); doubt != "" {
+			doubts = append(doubts, fmt.Sprintf("%s = %.80q: %s", d.name, c[d.name], doubt))
+		}
+	}
+	return doubts
+}
+
+// Plain returns the choices as they are shown, which every release reads alike. Those that are not valid stay.
+func (c Choices) Plain() Choices {
+	plain := maps.Clone(c)
+	for _, d := range definitions {
+		var v Values
+		if text, given := c[d.name]; given && d.scale.set(&v, text) == nil {
+			plain[d.name] = d.scale.show(&v)
+		}
+	}
+	return plain
+}
+
 func find(name Name) (definition, error) {
 	var names []string
 	for _, d := range definitions {

@@ -170,6 +170,9 @@ func (w *worker) configure(c link.Configure, lock, socket int) (*bpf.Legacy, err
 	if err != nil {
 		return nil, err
 	}
+	for _, doubt := range w.settings.Doubts {
+		w.log.Warn("a setting may be meant otherwise", "setting", doubt)
+	}
 	if err := w.loadPolicies(); err != nil {
 		return nil, err
 	}

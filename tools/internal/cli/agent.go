@@ -49,13 +49,13 @@ type options struct {
 	mounts                []string
 	discards, coordinator bool
 	logFormat, bulk       choice
-	cacheFree             int64
+	cacheSize, cacheFree  byteCount
 	// text is that of the config file.
 	text string
 }
 
 func newOptions(f *pflag.FlagSet) *options {
-	o := &options{flags: f, logFormat: choice{words: []string{"text", "json"}}, bulk: choice{words: []string{"auto", "quic", "tls", "tcp"}}, cacheFree: agent.DefaultCacheFree}
+	o := &options{flags: f, logFormat: choice{words: []string{"text", "json"}}, bulk: choice{words: []string{"auto", "quic", "tls", "tcp"}}, cacheFree: byteCount{bytes: agent.DefaultCacheFree}}
 	c := &o.config
 	c.Settle = agent.DefaultSettle
 	f.SortFlags = false
@@ -72,8 +72,8 @@ func newOptions(f *pflag.FlagSet) *options {
 	f.StringVar(&c.Interface, "interface", "", "the `name` of the interface for all traffic between nodes, such as ib0 (default by route)")
 	f.StringVar((*string)(&c.Zone), "zone", "", "the `name` of this node's rack or row, whose nodes ask each other first (default none)")
 	f.StringVar(&c.CacheDir, "cache-dir", "", "a `directory` on a local disk that keeps what is read (default none)")
-	f.Var((*byteCount)(&c.CacheSize), "cache-size", "the most that --cache-dir may hold")
-	f.Var((*byteCount)(&o.cacheFree), "cache-free", "the space that --cache-dir leaves free on its disk")
+	f.Var(&o.cacheSize, "cache-size", "the most that --cache-dir may hold")
+	f.Var(&o.cacheFree, "cache-free", "the space that --cache-dir leaves free on its disk")
 	f.BoolVar(&o.discards, "discards", true, "tell the coordinators of evictions, which spares peers wrong forwards")
 	f.BoolVar(&o.coordinator, "coordinator", true, "keep a part of the directory")
 	f.Var((*duration)(&c.Settle), "settle", "how long a file must be unchanged before it is shared")
@@ -100,7 +100,8 @@ func (o *options) resolve() (agent.Config, error) {
 	}
 	c := o.config
 	c.NoDiscards, c.NoCoordinator, c.LogJSON = !o.discards, !o.coordinator, o.logFormat.String() == "json"
-	c.Bulk, c.CacheFree = transport.Bulk(o.bulk.String()), &o.cacheFree
+	c.Bulk, c.CacheSize, c.CacheFree = transport.Bulk(o.bulk.String()), o.cacheSize.bytes, &o.cacheFree.bytes
+	c.Doubts = append(o.cacheSize.doubts("cache-size"), o.cacheFree.doubts("cache-free")...)
 	for _, r := range file.Rules {
 		rule, _ := r.rule() // readConfig has checked it
 		c.Rules = append(c.Rules, rule)

@@ -89,7 +89,7 @@ func Run(args []string, stdout, stderr io.Writer) (exitCode int) {
 	if err == nil {
 		return 0
 	}
-	fmt.Fprintln(stderr, "pagemesh:", printable(strings.ReplaceAll(err.Error(), "\n", "; ")))
+	fmt.Fprintln(stderr, "pagemesh:", printable(discreet(strings.ReplaceAll(err.Error(), "\n", "; "))))
 	if _, failed := errors.AsType[failure](err); failed {
 		return exitFailed
 	}

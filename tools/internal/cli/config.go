@@ -14,11 +14,10 @@ import (
 	"github.com/pelletier/go-toml/v2"
 	"github.com/spf13/pflag"
 
+	"github.com/pagemesh/pagemesh/internal/hostlist"
 	"github.com/pagemesh/pagemesh/internal/spelling"
 	"github.com/pagemesh/pagemesh/internal/textfile"
 )
-
-const maxConfigSize = 4 << 20
 
 // configFile has a key for each flag. A key that is absent is nil.
 type configFile struct {
@@ -79,12 +78,19 @@ func (o *options) readConfig() (file configFile, err error) {
 // lineOf returns the first line that sets a key, or starts its table, and has the given text; or 0.
 func lineOf(text, key, with string) int {
 	sets := regexp.MustCompile(`(^|[{,])[\s\[]*["']?` + regexp.QuoteMeta(key) + `["']?\s*[=\]]`)
-	return 1 + slices.IndexFunc(strings.Split(text, "\n"), func(line string) bool {
-		return sets.MatchString(line) && strings.Contains(line, with) && !strings.HasPrefix(strings.TrimSpace(line), "#")
-	})
+	number := 0
+	for line := range strings.Lines(text) {
+		if number++; strings.Contains(line, key) && strings.Contains(line, with) && !strings.HasPrefix(strings.TrimSpace(line), "#") && sets.MatchString(line) {
+			return number
+		}
+	}
+	return 0
 }
 
 func (file *configFile) apply(text string, flags *pflag.FlagSet) error {
+	if err := checkLimits(text); err != nil {
+		return err
+	}
 	if err := toml.NewDecoder(strings.NewReader(text)).DisallowUnknownFields().Decode(file); err != nil {
 		return explain(err, text)
 	}
@@ -106,6 +112,9 @@ func (file *configFile) apply(text string, flags *pflag.FlagSet) error {
 			texts = []string{strconv.FormatBool(*v)}
 		case []string:
 			texts = v
+		}
+		if files := slices.DeleteFunc(slices.Clone(texts), func(t string) bool { return !hostlist.IsFile(t) }); len(files) > maxHostFiles {
+			return fmt.Errorf("line %d: %s names more than %d files", lineOf(text, flag.Name, ""), flag.Name, maxHostFiles)
 		}
 		for _, given := range texts {
 			if err := flag.Value.Set(given); err != nil {
@@ -188,8 +197,12 @@ func reasonOf(broken *toml.DecodeError, text string) string {
 		return fmt.Sprintf("%s must be %s", name, shapeOf(name))
 	}
 	line, column := broken.Position()
-	lines := strings.Split(text, "\n")
-	source := lines[min(line, len(lines))-1]
+	var source string
+	for source = range strings.SplitSeq(text, "\n") {
+		if line--; line == 0 {
+			break
+		}
+	}
 	switch r, _ := utf8.DecodeRuneInString(source[min(column-1, len(source)):]); {
 	case !utf8.ValidString(source):
 		return "it is not UTF-8; save the file as UTF-8"
@@ -200,7 +213,7 @@ func reasonOf(broken *toml.DecodeError, text string) string {
 	case says("at start of value") || says("expected keyword"):
 		return `the value must be "text in quotes", true, false or a [list]`
 	}
-	return reason
+	return fmt.Sprintf("%.200s", reason)
 }
 
 func shapeOf(key string) string {

@@ -44,6 +44,9 @@ It takes the agent's flags. Without --config, --key-file or --mount, it reads
 		defer cancel()
 		config, unread := o.resolve()
 		findings := agent.Diagnose(ctx, config, unread)
+		for i, f := range findings {
+			findings[i].Detail, findings[i].Cure = discreet(f.Detail), discreet(f.Cure)
+		}
 		err := printFindings(cmd, findings, *asJSON)
 		if *bundle != "" {
 			err = errors.Join(err, writeBundle(ctx, *bundle, config, findings))

@@ -52,7 +52,10 @@ until pagemesh restart; put it in the config to keep it. Alone, tune lists them.
 			if err != nil {
 				return misuse(err)
 			}
-			return t.run(cmd, changes, names, false)
+			for _, doubt := range changes.Doubts() {
+				fmt.Fprintln(cmd.ErrOrStderr(), "pagemesh:", printable(doubt))
+			}
+			return t.run(cmd, changes.Plain(), names, false)
 		}),
 	})
 	return cmd

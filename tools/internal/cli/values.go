@@ -70,19 +70,30 @@ func (s setting) Set(text string) error {
 	return s.Check(text)
 }
 
-type byteCount int64
+// byteCount keeps its text, for the doubts about it.
+type byteCount struct {
+	bytes int64
+	text  string
+}
 
 func (*byteCount) Type() string { return "size" }
 
 func (b *byteCount) String() string {
-	if *b == 0 {
+	if b.bytes == 0 {
 		return "0"
 	}
-	return humanize.IBytes(uint64(*b))
+	return humanize.IBytes(uint64(b.bytes))
 }
 
-func (b *byteCount) Set(text string) error {
-	parsed, err := agent.ParseSize(text)
-	*b = byteCount(parsed)
+func (b *byteCount) Set(text string) (err error) {
+	b.text = text
+	b.bytes, err = agent.ParseSize(text)
 	return err
+}
+
+func (b *byteCount) doubts(flag string) []string {
+	if doubt := agent.SizeDoubt(b.text); doubt != "" {
+		return []string{fmt.Sprintf("%s = %.80q: %s", flag, b.text, doubt)}
+	}
+	return nil
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
@@ -16,9 +17,10 @@ import (
 )
 
 const (
-	maxPathList = 256 << 20
-	drawEvery   = 100 * time.Millisecond
-	barWidth    = 30
+	// The limits of a list of paths: its bytes, its lines, and the bytes of one.
+	maxPathList, maxPaths, maxListedPath = 256 << 20, 16 << 20, 4096
+	drawEvery                            = 100 * time.Millisecond
+	barWidth                             = 30
 )
 
 const aboutNodes = `
@@ -130,7 +132,7 @@ func failuresOf(cmd *cobra.Command, p warm.Progress) error {
 		return errors.New(p.Errors[0])
 	}
 	for _, cause := range p.Errors {
-		fmt.Fprintln(cmd.ErrOrStderr(), "pagemesh:", printable(cause))
+		fmt.Fprintln(cmd.ErrOrStderr(), "pagemesh:", printable(discreet(cause)))
 	}
 	return fmt.Errorf("%s in all", count(p.Failed, "failure"))
 }
@@ -145,7 +147,16 @@ func readPathList(name string, stdin io.Reader) ([]string, error) {
 		stdin = file
 	}
 	text, err := textfile.ReadAll(stdin, maxPathList)
-	return splitPaths(text), err
+	if err != nil {
+		return nil, err
+	} else if strings.Count(text, "\n")+strings.Count(text, "\x00") > maxPaths {
+		return nil, fmt.Errorf("it has more than the limit of %d lines", maxPaths)
+	}
+	paths := splitPaths(text)
+	if i := slices.IndexFunc(paths, func(path string) bool { return len(path) > maxListedPath }); i >= 0 {
+		return nil, fmt.Errorf("its path number %d has %d bytes; the limit is %d, so give one path a line", i+1, len(paths[i]), maxListedPath)
+	}
+	return paths, nil
 }
 
 // splitPaths also takes what find -print0 writes. It drops the spaces around a line, unless a file has just that name.
