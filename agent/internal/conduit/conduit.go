@@ -22,6 +22,7 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
+	"time"
 	"unsafe"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -55,6 +56,8 @@ type Conduit struct {
 	log     *slog.Logger
 	onInit  func()
 	room    *semaphore.Weighted
+	// patience is Timeouts.Patience.
+	patience time.Duration
 
 	turn     turn
 	frozen   atomic.Bool   // no more requests are read
@@ -81,7 +84,7 @@ func Open(device, journalFile *os.File, log *slog.Logger) (*Conduit, error) {
 		return nil, err
 	}
 	c := &Conduit{
-		device: device, fd: int(device.Fd()), journal: j, log: log,
+		device: device, fd: int(device.Fd()), journal: j, log: log, patience: ReadTimeouts().Patience(),
 		room:  semaphore.NewWeighted(maxReading),
 		ended: make(chan struct{}), activity: make(chan struct{}, 1),
 		calls: map[Unique]*Call{}, releases: map[*Call]struct{}{}, retrievals: map[Unique]*retrieval{},
@@ -212,6 +215,7 @@ func (c *Conduit) serve(call *Call) {
 	}
 	length := int((*fuse.OutHeader)(unsafe.Pointer(&out[0][0])).Length)
 	if call.opcode == opInit {
+		ReadTimeouts().ask((*fuse.InitOut)(unsafe.Pointer(&out[0][headerSize])))
 		c.journal.head.agreed.Store(uint64((*fuse.InitOut)(unsafe.Pointer(&out[0][headerSize])).Flags2) << 32)
 	}
 	if len(out) == 1 {

@@ -39,9 +39,10 @@ func (c *Conduit) watch() {
 			suspects, busy = c.suspects()
 			for _, call := range suspects {
 				if task.Dying(task.ID(call.thread)) {
-					call.abandon()
+					call.abandon(unix.EINTR)
 				}
 			}
+			c.failOverdue()
 		}
 	}
 }
@@ -60,9 +61,9 @@ func (c *Conduit) suspects() (suspects []*Call, busy bool) {
 }
 
 // abandon answers in the handler's place. The handler runs on, and its reply is dropped.
-func (call *Call) abandon() {
+func (call *Call) abandon(errno unix.Errno) {
 	if call.answered.CompareAndSwap(false, true) {
-		_ = call.conduit.write(errorReply(call.unique, unix.EINTR)) // fails only if the mount is gone
+		_ = call.conduit.write(errorReply(call.unique, errno)) // fails only if the mount is gone
 		call.cancel()
 	}
 }

@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/pagemesh/pagemesh/agent/internal/conduit"
 	"github.com/pagemesh/pagemesh/agent/internal/control"
 	"github.com/pagemesh/pagemesh/agent/internal/cover"
 	"github.com/pagemesh/pagemesh/bpf"
@@ -49,7 +50,9 @@ func Failed(check string, err error) Finding {
 }
 
 // Machine checks what needs no config.
-func Machine() []Finding { return []Finding{kernel(), rights(), fuse(), probes(), buffers()} }
+func Machine() []Finding {
+	return []Finding{kernel(), rights(), fuse(), timeouts(conduit.ReadTimeouts()), probes(), buffers()}
+}
 
 func kernel() Finding {
 	var name unix.Utsname
@@ -106,6 +109,14 @@ func fuse() Finding {
 	}
 	_ = unix.Close(fd)
 	return Finding{"FUSE", OK, "/dev/fuse opens", ""}
+}
+
+func timeouts(t conduit.Timeouts) Finding {
+	if t.Limit() == 0 {
+		return Finding{"FUSE time-out", OK, "there is none, so calls wait as on a hard mount", ""}
+	}
+	return Finding{"FUSE time-out", Warning,
+		fmt.Sprintf("the kernel allows a request %v, so a call that waits %v for the server or a lock fails with ETIMEDOUT", t.Limit(), t.Patience()), conduit.TimeoutCure}
 }
 
 func probes() Finding {
