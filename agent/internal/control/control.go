@@ -13,6 +13,7 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -47,8 +48,8 @@ const (
 	ioTimeout = 5 * time.Second
 )
 
-// Handler answers a request of the given user.
-type Handler func(r Request, uid uint32) (Reply, error)
+// Handler answers a request of the given user. ctx ends if the client leaves.
+type Handler func(ctx context.Context, r Request, uid uint32) (Reply, error)
 
 // Serve answers requests until the listener is closed.
 func Serve(listener net.Listener, handle Handler) {
@@ -107,13 +108,39 @@ func answer(conn net.Conn, uid uint32, handle Handler) {
 	}
 	request, err := decode[Request](conn, limit)
 	if err == nil {
-		reply, err = handle(request, uid)
+		ctx, cancel := context.WithCancel(context.Background())
+		defer cancel()
+		_ = conn.SetDeadline(time.Time{})
+		go func() {
+			if awaitHangUp(conn) {
+				cancel()
+			}
+		}()
+		reply, err = handle(ctx, request, uid)
 	}
 	if err != nil {
 		reply = Reply{Error: err.Error()}
 	}
 	_ = conn.SetDeadline(time.Now().Add(ioTimeout))
 	_ = json.NewEncoder(conn).Encode(reply) // fails only if the client has left
+}
+
+// awaitHangUp returns true once the client has closed its end, and false if this end is closed first.
+// A client that has only shut down its sending still wants the reply.
+func awaitHangUp(conn net.Conn) bool {
+	socket, ok := conn.(syscall.Conn)
+	if !ok {
+		return false
+	}
+	raw, err := socket.SyscallConn()
+	return err == nil && raw.Read(func(fd uintptr) bool {
+		fds := []unix.PollFd{{Fd: int32(fd)}}
+		for {
+			if _, err := unix.Poll(fds, 0); !errors.Is(err, unix.EINTR) {
+				return fds[0].Revents&unix.POLLHUP != 0
+			}
+		}
+	}) == nil
 }
 
 func decode[M Request | Reply](r io.Reader, limit int64) (m M, err error) {

@@ -44,7 +44,7 @@ func wantError(t *testing.T, err error, text string) {
 func TestAsk(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
-	dir := serve(t, func(r Request, uid uint32) (Reply, error) {
+	dir := serve(t, func(_ context.Context, r Request, uid uint32) (Reply, error) {
 		switch r.Command {
 		case ShowStatus:
 			return Reply{Status: &Status{Name: "n1"}}, nil
@@ -66,7 +66,7 @@ func TestAsk(t *testing.T) {
 }
 
 func TestBadRequestsReachNoHandler(t *testing.T) {
-	dir := serve(t, func(Request, uint32) (Reply, error) { return Reply{}, errors.New("handled") })
+	dir := serve(t, func(context.Context, Request, uint32) (Reply, error) { return Reply{}, errors.New("handled") })
 	limit := MaxRequest
 	if os.Geteuid() != 0 {
 		limit = maxGuestRequest
@@ -107,7 +107,7 @@ func askAsGuest(ctx context.Context, dir string, r Request) <-chan error {
 
 func TestGuestsCannotCrowdOutRoot(t *testing.T) {
 	entered, leave := make(chan struct{}), make(chan struct{})
-	dir := serve(t, func(r Request, _ uint32) (Reply, error) {
+	dir := serve(t, func(_ context.Context, r Request, _ uint32) (Reply, error) {
 		if r.Command == "stay" {
 			entered <- struct{}{}
 			<-leave

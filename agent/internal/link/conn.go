@@ -8,12 +8,16 @@ import (
 	"net"
 	"os"
 	"sync"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
 
 // ErrClosed is the error of a call whose other end is gone.
 var ErrClosed = errors.New("the link between supervisor and worker has closed")
+
+// maxTold bounds the messages of Tell that wait to be sent.
+const maxTold = 1024
 
 // Handler answers a message, in a goroutine of its own. It owns the descriptors.
 type Handler func(m Message, files []int) (Message, error)
@@ -22,6 +26,7 @@ type Handler func(m Message, files []int) (Message, error)
 type Conn struct {
 	socket  *net.UnixConn
 	closed  chan struct{}
+	told    chan Message
 	writing sync.Mutex
 
 	mu      sync.Mutex // guards the rest
@@ -30,7 +35,7 @@ type Conn struct {
 }
 
 func newConn(socket *net.UnixConn) *Conn {
-	return &Conn{socket: socket, closed: make(chan struct{}), waiting: map[uint64]chan frame{}}
+	return &Conn{socket: socket, closed: make(chan struct{}), told: make(chan Message, maxTold), waiting: map[uint64]chan frame{}}
 }
 
 // Dial makes a worker's link. Each worker has its own, so none reads what was meant for the last.
@@ -76,6 +81,7 @@ func Accept(lobby *net.UnixConn) (*Conn, int, error) {
 func (c *Conn) Serve(handle Handler) error {
 	defer close(c.closed)
 	defer c.Close()
+	go c.sendTold()
 	for {
 		f, files, err := readFrame(c.socket)
 		if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, net.ErrClosed) || errors.Is(err, unix.ECONNRESET) {
@@ -109,8 +115,44 @@ func (c *Conn) Close() { _ = c.socket.Close() }
 // Closed is closed when Serve has returned.
 func (c *Conn) Closed() <-chan struct{} { return c.closed }
 
-// Tell sends a message that needs no reply. It is lost if the other end is gone.
-func (c *Conn) Tell(m Message) { _ = c.write(frame{Message: m}, nil) }
+// Tell sends a message that needs no reply, and never waits. It is lost if the other end is gone, or is far behind.
+func (c *Conn) Tell(m Message) {
+	select {
+	case c.told <- m:
+	default:
+	}
+}
+
+func (c *Conn) sendTold() {
+	for {
+		select {
+		case m := <-c.told:
+			_ = c.write(frame{Message: m}, nil) // fails only if the other end is gone
+		case <-c.closed:
+			return
+		}
+	}
+}
+
+// Ping returns once the other end has answered, or is gone. It calls silent when its patience
+// ends. That is spent in steps, so that a freeze of this process does not count against the other.
+func (c *Conn) Ping(patience time.Duration, silent func()) {
+	answered := make(chan struct{})
+	go func() {
+		defer close(answered)
+		_, _ = c.Call(context.Background(), Message{Ping: true}) // a refusal is an answer too
+	}()
+	const steps = 10
+	for range steps {
+		select {
+		case <-answered:
+			return
+		case <-time.After(patience / steps):
+		}
+	}
+	silent()
+	<-answered
+}
 
 // Call sends a message, with copies of the descriptors, and returns the reply.
 func (c *Conn) Call(ctx context.Context, m Message, files ...int) (Message, error) {

@@ -86,6 +86,7 @@ func (j *jobs) follow(ctx context.Context, spec control.Job, started *job) error
 	if err := cmp.Or(err1, err2, cmd.Start()); err != nil {
 		return err
 	}
+	defer keepRunning(cmd.Process)()
 	_ = json.NewEncoder(input).Encode(spec) // if it fails, the process says why
 	for decoder := json.NewDecoder(output); ; {
 		var p warm.Progress

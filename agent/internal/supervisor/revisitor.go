@@ -76,6 +76,7 @@ func (r *revisitor) feed(ctx context.Context, next link.Revisit) error {
 	if err != nil {
 		return err
 	}
+	defer keepRunning(cmd.Process)()
 	for encoder := cbor.NewEncoder(input); encoder.Encode(next) == nil; {
 		select {
 		case next = <-r.queue:

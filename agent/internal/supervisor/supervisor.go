@@ -95,13 +95,13 @@ func Run(ctx context.Context, plan link.Plan, path string) error {
 		}
 		return err
 	}
-	go control.Serve(s.runDir.supervisor, func(r control.Request, uid uint32) (control.Reply, error) {
+	// A change that has begun is finished, even if its client leaves.
+	go control.Serve(s.runDir.supervisor, func(_ context.Context, r control.Request, uid uint32) (control.Reply, error) {
 		return s.answer(ctx, r, uid)
 	})
 	go s.watchTable(ctx)
 	s.notify(daemon.SdNotifyReady)
-	pace := watchdog()
-	checks := time.Tick(pace) // nil for 0
+	checks := time.Tick(watchdog() / 4) // nil for 0
 
 	for {
 		var err error
@@ -110,7 +110,7 @@ func Run(ctx context.Context, plan link.Plan, path string) error {
 			s.notify(daemon.SdNotifyStopping)
 			return s.stop()
 		case <-checks:
-			s.checkWorker(pace)
+			s.notify(daemon.SdNotifyWatchdog)
 		case <-hangups:
 			go func() { _ = s.restart(ctx) }() // it logs its failure
 		case do := <-s.turns:
@@ -189,6 +189,9 @@ func (s *supervisor) revive(cause error) error {
 
 // stop uncovers the origins. The worker goes on serving the programs that are inside.
 func (s *supervisor) stop() error {
+	if s.table != nil {
+		s.table.thaw() // nobody would replace a frozen worker any more
+	}
 	if s.worker.gone() {
 		_ = s.startWorker(s.current(), true, nil) // for those inside, if it can be done
 	}

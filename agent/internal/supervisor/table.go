@@ -102,6 +102,7 @@ func (t *table) child(pid int) *process {
 }
 
 func (t *table) wake(path string) (*worker, error) {
+	t.thaw()
 	if err := keeper.Wake(t.keeper, path); err != nil {
 		return nil, err
 	}

@@ -41,8 +41,10 @@ func (s *supervisor) startWorker(r release, insist bool, added []*mount) (err er
 		if errors.Is(err, link.ErrClosed) {
 			return fmt.Errorf("the worker ended as it started: %w", s.worker.cause())
 		}
+		return err
 	}
-	return err
+	go s.watchWorker(s.worker)
+	return nil
 }
 
 // follow takes a worker's messages until it is gone.

@@ -38,19 +38,28 @@ func needsRoot(r control.Request) bool {
 }
 
 // answer takes the requests of the control socket.
-func (w *worker) answer(r control.Request, uid uint32) (control.Reply, error) {
+func (w *worker) answer(client context.Context, r control.Request, uid uint32) (control.Reply, error) {
 	if uid != 0 && needsRoot(r) {
 		return control.Reply{}, errors.New("only root may do that; run this with sudo")
 	}
+	ctx, cancel := context.WithCancel(w.member)
+	defer cancel()
+	// A change that has begun is finished, so that it does not reach some nodes only.
+	if !needsRoot(r) || r.Trial != nil {
+		defer context.AfterFunc(client, cancel)()
+	}
 	if uid != 0 && (!slices.Contains(local, r.Command) || r.Everywhere || r.Nodes != nil) {
-		// Whatever makes calls to other nodes, users get one at a time.
-		w.guest.Lock()
-		defer w.guest.Unlock()
+		// Whatever makes calls to other nodes, each user gets one at a time.
+		leave, err := w.guests.Enter(ctx, uid)
+		if err != nil {
+			return control.Reply{}, err
+		}
+		defer leave()
 	}
 	if r.Everywhere || r.Nodes != nil {
-		return w.relay(w.member, r)
+		return w.relay(ctx, r)
 	}
-	return w.carryOut(w.member, r, uid)
+	return w.carryOut(ctx, r, uid)
 }
 
 func (w *worker) carryOut(ctx context.Context, r control.Request, uid uint32) (reply control.Reply, err error) {
@@ -82,7 +91,7 @@ func (w *worker) carryOut(ctx context.Context, r control.Request, uid uint32) (r
 			r.Job.RunDir = control.Path(w.config.Plan.RunDir)
 		}
 		var answer link.Message
-		answer, err = w.supervisor.Call(ctx, link.Message{Job: r.Job})
+		answer, err = w.askSupervisor(ctx, link.Message{Job: r.Job})
 		reply.Progress = answer.Progress
 	default:
 		err = fmt.Errorf("the running agent does not know the command %.80q; upgrade it with pagemesh restart", r.Command)

@@ -71,6 +71,6 @@ func (w *worker) remember(members []membership.Member) {
 		known = append(known, members[0].Gossip()) // all others have left, so the next worker should miss none
 	}
 	if len(known) > 0 {
-		go w.supervisor.Tell(link.Message{Known: known}) // it may be frozen
+		w.supervisor.Tell(link.Message{Known: known})
 	}
 }

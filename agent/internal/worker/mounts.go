@@ -108,7 +108,8 @@ func (w *worker) start(m *served) {
 		if err := errors.Join(m.conduit.Close(), m.ledger.Close()); err != nil {
 			w.log.Warn("closing a mount", "mount", m.Spec.At, "error", err)
 		}
-		w.supervisor.Tell(link.Message{Ended: m.id})
+		// Tell could lose it, and the supervisor would hold the origin for good.
+		go func() { _, _ = w.supervisor.Call(context.Background(), link.Message{Ended: m.id}) }()
 	})
 }
 
@@ -161,10 +162,10 @@ func (m *served) resident(inode uint64, b pagemesh.Block) pagemesh.Pages {
 	return ^pagemesh.Pages(0)
 }
 
-// Purge is part of mount.Outside. Without a supervisor the worker has to take the risk itself.
+// Purge is part of mount.Outside. Without a supervisor that answers, the worker has to take the risk itself.
 func (m *served) Purge(ctx context.Context, s conduit.Span) error {
-	_, err := m.worker.supervisor.Call(ctx, link.Message{Purge: &link.Purge{Mount: m.id, Span: s}})
-	if errors.Is(err, link.ErrClosed) {
+	_, err := m.worker.askSupervisor(ctx, link.Message{Purge: &link.Purge{Mount: m.id, Span: s}})
+	if errors.Is(err, link.ErrClosed) || errors.Is(err, errSilent) {
 		return conduit.Purge(m.device, s)
 	}
 	return err

@@ -134,7 +134,7 @@ func (w *worker) setMode(names []string, mode *policy.Mode) (changed bool, err e
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
 	defer cancel()
-	if _, err := w.supervisor.Call(ctx, link.Message{Live: live}); err != nil {
+	if _, err := w.askSupervisor(ctx, link.Message{Live: live}); err != nil {
 		return false, fmt.Errorf("cannot record the mode: %w", err)
 	}
 	w.policies.Store(table)

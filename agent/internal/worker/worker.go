@@ -18,6 +18,7 @@ import (
 
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/catalog"
+	"github.com/pagemesh/pagemesh/agent/internal/conduit"
 	"github.com/pagemesh/pagemesh/agent/internal/control"
 	"github.com/pagemesh/pagemesh/agent/internal/discard"
 	"github.com/pagemesh/pagemesh/agent/internal/fetch"
@@ -41,6 +42,8 @@ type worker struct {
 	logs       logs.Switch
 	meter      meter.Meter
 	supervisor *link.Conn
+	// heard ends when the supervisor falls silent, and is replaced when it answers again.
+	heard atomic.Pointer[context.Context]
 	// supervisorPID is noted at the start: an orphan's parent is another process.
 	supervisorPID int
 	limits        limits
@@ -77,8 +80,8 @@ type worker struct {
 	tuning    sync.Mutex
 	readAhead atomic.Int64
 	policies  atomic.Pointer[policy.Table]
-	// guest is held while a request of a user other than root calls other nodes.
-	guest sync.Mutex
+	// guests are the users other than root whose requests are calling other nodes.
+	guests control.Turns
 
 	waiting atomic.Pointer[[]control.Waiting]
 
@@ -110,6 +113,7 @@ func Run() error {
 		return err
 	}
 	w.member, w.leave = context.WithCancel(context.Background())
+	w.watchSupervisor()
 	if err := w.supervisor.Serve(w.obey); err != nil {
 		return err
 	}
@@ -187,6 +191,9 @@ func (w *worker) configure(c link.Configure, lock, socket int) (*bpf.Legacy, err
 		return nil, err
 	}
 
+	if t := conduit.ReadTimeouts(); t.Limit() > 0 {
+		w.log.Warn("the kernel limits FUSE requests, so calls that wait long for the server or a lock will fail", "after", t.Patience(), "cure", conduit.TimeoutCure)
+	}
 	legacy := w.attachProbes()
 	w.outbox = discard.NewOutbox(w.settings.Discards)
 	w.store = cache.NewStore(w.settings.Settle, w.limits.blocks, w.outbox)
