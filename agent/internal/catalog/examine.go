@@ -93,6 +93,10 @@ func (e *examination) list() error {
 		for _, d := range batch {
 			entry := Entry{Name: d.Name, Next: d.Off, Attr: Attr{Inode: d.Ino, Mode: uint16(d.Mode), Local: true}}
 			if d.Name != "." && d.Name != ".." {
+				freshness := freshness
+				if d.Mode == 0 { // it came without attributes, as from a server that refuses READDIRPLUS
+					freshness = origin.ListedFromServer
+				}
 				if a, err := fd.Stat(d.Name, freshness); err == nil && a.Ino == d.Ino {
 					entry.Attr = attrOf(&a, self.Device())
 				}
