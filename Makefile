@@ -77,7 +77,7 @@ install: $(BINARY) bin/share
 	install -D -m 644 -t '$(SHARE)/doc/pagemesh/docs' docs/*.md
 	$(if $(wildcard docs/plots),install -D -m 644 -t '$(SHARE)/doc/pagemesh/docs/plots' docs/plots/*.svg)
 	install -D -m 644 -t '$(SHARE)/pagemesh' packaging/monitoring/*
-	install -m 755 packaging/slurm-prolog.sh '$(SHARE)/pagemesh'
+	install -m 755 packaging/slurm-prolog.sh packaging/updatedb.sh '$(SHARE)/pagemesh'
 	[ -e '$(DESTDIR)/etc/pagemesh/pagemesh.toml' ] || install -D -m 644 -t '$(DESTDIR)/etc/pagemesh' packaging/pagemesh.toml
 
 package: bin/share $(NFPM)

@@ -24,3 +24,7 @@ contents:
 scripts:
   postinstall: packaging/after-install.sh
   preremove: packaging/before-removal.sh
+deb:
+  triggers:
+    interest_noawait:
+      - /etc/updatedb.conf

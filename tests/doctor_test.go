@@ -22,7 +22,7 @@ func (c cluster) diagnose(n *lab.Node, flags ...string) map[string]string {
 	must(c.t, json.NewDecoder(strings.NewReader(j.output())).Decode(&findings))
 	faults := map[string]string{}
 	for _, f := range findings {
-		if f.Verdict != "ok" {
+		if f.Verdict != "ok" && f.Check != "updatedb" { // which is the machine's, not the lab's
 			faults[f.Check] = fmt.Sprintf("%s: %s: %s", f.Verdict, f.Detail, f.Cure)
 			must(c.t, is(f.Check+" has a cure", f.Cure != "", true))
 		}

@@ -139,7 +139,7 @@ func TestInstalledAgentsShareAFile(t *testing.T) {
 			root := filepath.Join(c.Dir, "root")
 			must(t, exec.Command("cp", "-r", filepath.Join(trees, tree), root).Run())
 			for _, name := range strings.Fields(`man/man1/pagemesh.1.gz man/man1/pagemesh-tune-set.1.gz bash-completion/completions/pagemesh
-				zsh/site-functions/_pagemesh fish/vendor_completions.d/pagemesh.fish pagemesh/dashboard.json pagemesh/slurm-prolog.sh doc/pagemesh/docs/operations.md`) {
+				zsh/site-functions/_pagemesh fish/vendor_completions.d/pagemesh.fish pagemesh/dashboard.json pagemesh/slurm-prolog.sh pagemesh/updatedb.sh doc/pagemesh/docs/operations.md`) {
 				must(t, atLeast("the size of "+name, stat(t, root+prefix+"/share/"+name).Size, 100))
 			}
 			must(t, says(readText(t, root+prefix+"/lib/systemd/system/pagemesh.service"), "ExecStart="+prefix+"/bin/pagemesh agent"))

@@ -51,7 +51,7 @@ func Failed(check string, err error) Finding {
 
 // Machine checks what needs no config.
 func Machine() []Finding {
-	return []Finding{kernel(), rights(), fuse(), timeouts(conduit.ReadTimeouts()), probes(), buffers()}
+	return []Finding{kernel(), rights(), fuse(), timeouts(conduit.ReadTimeouts()), probes(), buffers(), updatedb(updatedbConfig), mountType()}
 }
 
 func kernel() Finding {

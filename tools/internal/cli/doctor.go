@@ -19,9 +19,9 @@ func doctorCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "doctor",
 		Short: "Check this node and its cluster, and say how to cure what is wrong",
-		Long: `Check the kernel, BTF, FUSE, rights, socket buffers, key, ports, MTU and origins.
-That needs no agent. If one runs, also check that every member answers, that the
-TCP lanes are open, that the clocks agree, and that all call their exports the same.
+		Long: `Check the kernel, BTF, FUSE, rights, socket buffers, updatedb, key, ports, MTU and
+origins. That needs no agent. If one runs, also check that every member answers, that
+the TCP lanes are open, that the clocks agree, and that all call their exports the same.
 It fails if a check does.
 
 It takes the agent's flags. Without --config, --key-file or --mount, it reads
