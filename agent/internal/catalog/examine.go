@@ -18,7 +18,7 @@ const (
 	maxListingBytes = 3 << 20
 	maxDirSize      = 2 << 20
 	// entryBytes is what an Entry takes beside its name, in memory or on the wire.
-	entryBytes = 112
+	entryBytes = 120
 	// MaxContent is the size of the largest file that travels with its Open.
 	MaxContent = 128 << 10
 )
@@ -29,6 +29,32 @@ type Examiner struct {
 	Settle time.Duration
 	// Listed says that a listing renews the origin's cached attributes of its entries.
 	Listed bool
+	kind   origin.Kind
+}
+
+// In returns the examiner for the directories of a file system.
+func (x Examiner) In(kind origin.Kind) Examiner {
+	x.kind = kind
+	return x
+}
+
+// allows reports whether everyone surely has some rights.
+func (x Examiner) allows(fd origin.FD, a *origin.Attr, rights uint32) bool {
+	return x.kind.ShowsACLs() && fd.Allows(a, rights)
+}
+
+func looksSearchable(dir origin.FD, a *origin.Attr) bool {
+	public, _ := dir.Public(a)
+	return public
+}
+
+// attrOf describes a name in a directory on a device, or fd itself for "".
+func (x Examiner) attrOf(fd origin.FD, name string, a *origin.Attr, device uint64) Attr {
+	attr := attrOf(a, device)
+	if !attr.Local && x.kind.LastingHandles() {
+		attr.Handle = fd.Handle(name)
+	}
+	return attr
 }
 
 // Examine answers a query about dir. The thread must have the query's credentials.
@@ -68,8 +94,8 @@ func (e *examination) list() error {
 	if err != nil {
 		return err
 	}
-	e.answer.Attr, e.answer.Public = attrOf(&self, self.Device()), fd.Allows(&self, unix.R_OK|unix.X_OK)
-	e.answer.Searchable = e.answer.Public || fd.Public(&self)
+	e.answer.Attr, e.answer.Public = e.attrOf(fd, "", &self, self.Device()), e.allows(fd, &self, unix.R_OK|unix.X_OK)
+	e.answer.Searchable = e.answer.Public || looksSearchable(fd, &self)
 	if e.answer.Direct = self.Size > maxDirSize; e.answer.Direct {
 		return nil
 	}
@@ -97,8 +123,12 @@ func (e *examination) list() error {
 				if d.Mode == 0 { // it came without attributes, as from a server that refuses READDIRPLUS
 					freshness = origin.ListedFromServer
 				}
-				if a, err := fd.Stat(d.Name, freshness); err == nil && a.Ino == d.Ino {
-					entry.Attr = attrOf(&a, self.Device())
+				a, err := fd.Stat(d.Name, origin.Identity)
+				if err == nil && a.Device() == self.Device() { // the server of a mount there may be silent
+					a, err = fd.Stat(d.Name, freshness)
+				}
+				if err == nil && a.Ino == d.Ino {
+					entry.Attr = e.attrOf(fd, d.Name, &a, self.Device())
 				}
 			}
 			e.answer.Entries, bytes = append(e.answer.Entries, entry), bytes+entryBytes+len(d.Name)
@@ -118,8 +148,8 @@ func (e *examination) inspect() error {
 	}
 	fd, a, searchable := e.dir, self, true
 	if s.Name != "" {
-		searchable = (e.Vet || s.Topic == Stat) && e.dir.Allows(&self, unix.X_OK)
-		e.answer.Searchable = searchable || s.Topic == Stat && e.dir.Public(&self)
+		searchable = (e.Vet || s.Topic == Stat) && e.allows(e.dir, &self, unix.X_OK)
+		e.answer.Searchable = searchable || s.Topic == Stat && looksSearchable(e.dir, &self)
 		if fd, err = e.dir.Open(s.Name, unix.O_PATH, 0); errors.Is(err, unix.ENOENT) {
 			e.answer.Absent, e.answer.Public = true, searchable
 			return nil
@@ -127,14 +157,18 @@ func (e *examination) inspect() error {
 			return err
 		}
 		defer fd.Close()
+		if a, err = fd.Stat("", origin.Identity); err == nil && a.Device() != self.Device() {
+			e.answer.Direct = true // the server of that mount may be silent
+			return nil
+		}
 		if a, err = fd.Stat("", origin.ListedFromServer); err != nil {
 			return err
 		}
 	}
-	e.answer.Attr, e.answer.Public = attrOf(&a, self.Device()), searchable
+	e.answer.Attr, e.answer.Public = e.attrOf(fd, "", &a, self.Device()), searchable
 	switch s.Topic {
 	case Access:
-		e.answer.Public = searchable && e.Vet && fd.Allows(&a, s.Rights)
+		e.answer.Public = searchable && e.Vet && e.allows(fd, &a, s.Rights)
 		return fd.Access(s.Rights)
 	case Link:
 		e.answer.Sticky = self.Mode&unix.S_ISVTX != 0
@@ -142,7 +176,7 @@ func (e *examination) inspect() error {
 	case XAttr:
 		err = e.xattr(fd)
 		// Who may read an attribute depends on its namespace, and root sees some that others do not.
-		e.answer.Public = searchable && e.Vet && e.As.UID != 0 && e.answer.NoXAttr == unsupported && fd.Allows(&a, unix.R_OK)
+		e.answer.Public = searchable && e.Vet && e.As.UID != 0 && e.answer.NoXAttr == unsupported && e.allows(fd, &a, unix.R_OK)
 	}
 	return err
 }
@@ -195,10 +229,10 @@ func (e *examination) open() error {
 	if a, err = fd.Stat("", origin.Cached); err != nil {
 		return err
 	}
-	e.answer.Attr = attrOf(&a, self.Device())
+	e.answer.Attr = e.attrOf(fd, "", &a, self.Device())
 	if e.Vet {
 		self, err := e.dir.Stat("", origin.FromServer)
-		e.answer.Public = err == nil && e.dir.Allows(&self, unix.X_OK) && fd.Allows(&a, unix.R_OK|e.Subject.Rights)
+		e.answer.Public = err == nil && e.allows(e.dir, &self, unix.X_OK) && e.allows(fd, &a, unix.R_OK|e.Subject.Rights)
 	}
 	if v := a.Version(); e.Content && v.Size > 0 && v.Size <= MaxContent && time.Since(time.Unix(0, v.Ctime)) > e.Settle {
 		e.content = readAll(file, v)

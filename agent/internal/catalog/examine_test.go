@@ -22,6 +22,8 @@ func enterOrigin(t *testing.T, x Examiner) (origin.FD, func(Subject) (*Answer, *
 		t.Fatal(err)
 	}
 	dir := origin.FD(fd)
+	_, kind := dir.Mount()
+	x = x.In(kind)
 	t.Cleanup(dir.Close)
 	return dir, func(s Subject) (*Answer, *Content) {
 		t.Helper()
@@ -46,7 +48,8 @@ func TestExamine(t *testing.T) {
 		t.Fatal(err)
 	}
 	self, _ := dir.Stat("", origin.Whole)
-	showsACLs := dir.Allows(&self, unix.X_OK) // else nothing is public
+	_, kind := dir.Mount()
+	showsACLs := kind.ShowsACLs() && dir.Allows(&self, unix.X_OK) // else nothing is public
 
 	listing, _ := ask(Subject{Topic: Listing})
 	for name, local := range map[string]bool{".": true, "..": true, "open": false, "closed": false, "link": false, "fifo": true} {

@@ -166,6 +166,8 @@ type Attr struct {
 	Mode    uint16 `cbor:"11,keyasint,omitempty"`
 	// Local says that each node must look for itself, as at a mount point. Then only Inode and the type hold.
 	Local bool `cbor:"12,keyasint,omitempty"`
+	// Handle is 0 where it is not known.
+	Handle pagemesh.Handle `cbor:"13,keyasint,omitempty"`
 }
 
 func attrOf(a *origin.Attr, device uint64) Attr {
@@ -204,7 +206,7 @@ func (a Attr) Version() pagemesh.Version {
 
 // Same reports whether both are one state of one file.
 func (a Attr) Same(b Attr) bool {
-	return a.Inode == b.Inode && a.Version() == b.Version() && a.Mode == b.Mode && a.UID == b.UID && a.GID == b.GID
+	return a.Inode == b.Inode && a.Handle.Matches(b.Handle) && a.Version() == b.Version() && a.Mode == b.Mode && a.UID == b.UID && a.GID == b.GID
 }
 
 func (a *Answer) index() {

@@ -143,7 +143,7 @@ func FuzzRequest(f *testing.F) {
 
 func TestLargestListingFitsAReply(t *testing.T) {
 	const most = math.MaxUint32
-	a := Attr{1 << 63, 1 << 62, 1 << 63, math.MinInt64, math.MinInt64, math.MinInt64, most, most, most, most, math.MaxUint16, true}
+	a := Attr{1 << 63, 1 << 62, 1 << 63, math.MinInt64, math.MinInt64, math.MinInt64, most, most, most, most, math.MaxUint16, true, 1 << 63}
 	entry, err := encoder.Marshal(Entry{strings.Repeat("n", 300), 1 << 63, a})
 	if err != nil || len(entry) > entryBytes+300 || maxListingBytes+pagemesh.PageSize > transport.MaxResult {
 		t.Errorf("an entry takes %d bytes (%v)", len(entry), err)

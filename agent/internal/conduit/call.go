@@ -7,6 +7,7 @@ import (
 	"unsafe"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh/agent/internal/buffer"
 )
@@ -20,18 +21,22 @@ type Call struct {
 	opcode  uint32
 	node    Node
 	thread  uint32
+	handle  uint64 // of a READ
 	head    [headerSize]byte
 	buffer  *buffer.Buffer
 
 	done      chan struct{}
 	cancelled atomic.Bool
 	answered  atomic.Bool
-	finished  chan struct{} // of a RELEASE
-	ticks     int           // seen by the watcher; guarded by Conduit.mu
+	// These are guarded by Conduit.mu. The channels are made when somebody waits.
+	finished, signalled chan struct{}
+	ticks               int // seen by the watcher
 
 	// For the handler's goroutine alone.
 	committed, delivered bool
+	repeated             bool
 	mayRead, hasTurn     bool // see readNext
+	before               []func()
 	after                func(delivered bool)
 }
 
@@ -44,11 +49,13 @@ func (c *Conduit) register(s *slot) *Call {
 	if h.Opcode == opNotifyReply {
 		return call // its Unique is ours, not the kernel's
 	}
+	if h.Opcode == opRead {
+		call.handle = (*fuse.ReadIn)(unsafe.Pointer(h)).Fh
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.calls[call.unique] = call
 	if h.Opcode == opRelease {
-		call.finished = make(chan struct{})
 		c.releases[call] = struct{}{}
 	}
 	select {
@@ -70,8 +77,8 @@ func (c *Conduit) finish(call *Call) {
 	if c.calls[call.unique] == call {
 		delete(c.calls, call.unique)
 	}
+	delete(c.releases, call)
 	if call.finished != nil {
-		delete(c.releases, call)
 		close(call.finished)
 	}
 	c.mu.Unlock()
@@ -102,6 +109,9 @@ func (call *Call) Unique() Unique { return call.unique }
 // Buffer returns the memory of a READ's reply.
 func (call *Call) Buffer() *buffer.Buffer { return call.buffer }
 
+// Before adds a function to run once the handler has returned, and before the reply. It may wait.
+func (call *Call) Before(f func()) { call.before = append(call.before, f) }
+
 // After adds a function to run after the reply. delivered says whether the kernel took a reply
 // of success: if not, it knows nothing of what the handler made. Only then may the function wait.
 func (call *Call) After(f func(delivered bool)) {
@@ -112,40 +122,46 @@ func (call *Call) After(f func(delivered bool)) {
 	}
 }
 
-// Commit precedes an action that must not be done twice. If the worker dies
-// between it and the reply, the caller gets EIO. During a handover it waits,
-// and the next worker serves the request instead.
-func (call *Call) Commit() {
+// Note is what a handler needs in order to find out whether an earlier worker has carried
+// its call out. The zero Note says that it cannot.
+type Note [4]uint64
+
+// Commit precedes an action that must not be done twice. If the worker dies between it
+// and the reply, the next serves the call with that note; without one, the caller gets
+// EIO. During a handover it waits, and the next worker serves the request instead.
+func (call *Call) Commit(note Note) {
 	if !call.committed {
 		call.conduit.commits.enter()
 		call.committed = true
-		call.slot.state.Store(stateCommitted)
+		if call.slot.state.Load() != stateCommitted {
+			call.slot.note = note
+			call.slot.state.Store(stateCommitted)
+		}
 	}
+}
+
+// Repeated returns the note of a call that an earlier worker has committed.
+func (call *Call) Repeated() (Note, bool) { return call.slot.note, call.repeated }
+
+// InDoubt counts a call of which nobody can tell whether it has been carried out, and returns its error.
+func (call *Call) InDoubt() error {
+	call.conduit.doubt(call.slot.header())
+	return unix.EIO
 }
 
 // Interrupted reports whether the caller has had a signal.
 func (call *Call) Interrupted() bool { return call.slot.interrupted.Load() }
 
-// AnyNode stands for all nodes in AwaitReleases.
-const AnyNode Node = 0
-
-// AwaitReleases waits for the RELEASEs of a node that the kernel has sent so far.
-func (call *Call) AwaitReleases(node Node) {
-	c := call.conduit
-	var pending []*Call
-	c.mu.Lock()
-	for release := range c.releases {
-		if node == AnyNode || node == release.node {
-			pending = append(pending, release)
+// Signalled returns a channel that is closed once Interrupted is true.
+func (call *Call) Signalled() <-chan struct{} {
+	call.conduit.mu.Lock()
+	defer call.conduit.mu.Unlock()
+	if call.signalled == nil {
+		if call.signalled = make(chan struct{}); call.Interrupted() {
+			close(call.signalled)
 		}
 	}
-	c.mu.Unlock()
-	for _, release := range pending {
-		select {
-		case <-release.finished:
-		case <-call.done:
-		}
-	}
+	return call.signalled
 }
 
 // Done is part of context.Context.

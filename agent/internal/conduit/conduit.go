@@ -35,10 +35,9 @@ import (
 const (
 	// MaxTransfer is the size of the largest READ or WRITE.
 	MaxTransfer = buffer.Max
-	// maxReading bounds the buffers of the READs in progress. Others wait their turn.
-	maxReading = 64 << 20
-	// maxBackground bounds read-ahead and write-back. The kernel's default of 12 cannot fill a link.
-	maxBackground = 256
+	// MaxBackground bounds read-ahead, write-back and RELEASE together. What is beyond it waits in the kernel,
+	// behind the READs of a server that may be stuck, and later requests overtake it. So they wait here instead.
+	MaxBackground = MaxRequests / 4
 )
 
 // Node is the kernel's name for an inode.
@@ -46,6 +45,13 @@ type Node uint64
 
 // Unique is the kernel's name for a request.
 type Unique uint64
+
+// FileSystem answers the requests.
+type FileSystem interface {
+	fuse.RawFileSystem
+	// Room returns what bounds the bytes of a node's READs in progress. Others wait for it.
+	Room(Node) *semaphore.Weighted
+}
 
 // Conduit serves one FUSE connection.
 type Conduit struct {
@@ -55,7 +61,7 @@ type Conduit struct {
 	server  *fuse.ProtocolServer
 	log     *slog.Logger
 	onInit  func()
-	room    *semaphore.Weighted
+	fs      FileSystem
 	// patience is Timeouts.Patience.
 	patience time.Duration
 
@@ -85,7 +91,6 @@ func Open(device, journalFile *os.File, log *slog.Logger) (*Conduit, error) {
 	}
 	c := &Conduit{
 		device: device, fd: int(device.Fd()), journal: j, log: log, patience: ReadTimeouts().Patience(),
-		room:  semaphore.NewWeighted(maxReading),
 		ended: make(chan struct{}), activity: make(chan struct{}, 1),
 		calls: map[Unique]*Call{}, releases: map[*Call]struct{}{}, retrievals: map[Unique]*retrieval{},
 		retrieval: Unique(rand.Uint64()), // answers to the last worker's may still arrive
@@ -102,11 +107,11 @@ func Open(device, journalFile *os.File, log *slog.Logger) (*Conduit, error) {
 
 // Serve answers requests until the mount is gone. It calls onInit when the
 // kernel has accepted the connection, which only the first worker sees.
-func (c *Conduit) Serve(fs fuse.RawFileSystem, onInit func()) {
-	c.onInit = onInit
+func (c *Conduit) Serve(fs FileSystem, onInit func()) {
+	c.fs, c.onInit = fs, onInit
 	c.server = fuse.NewProtocolServer(fs, &fuse.MountOptions{
 		MaxWrite:      MaxTransfer,
-		MaxBackground: maxBackground,
+		MaxBackground: MaxBackground,
 		EnableLocks:   true,
 		// The origin applies the umask, or a default ACL, and clears set-id bits itself.
 		ExtraCapabilities: fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2 |
@@ -198,10 +203,11 @@ func (c *Conduit) serve(call *Call) {
 		out = [][]byte{call.buffer.Bytes()}
 	} else {
 		if call.opcode == opRead {
-			if c.room.Acquire(call, int64(size)) != nil {
+			room := c.fs.Room(call.node)
+			if room.Acquire(call, int64(size)) != nil {
 				return
 			}
-			defer c.room.Release(int64(size))
+			defer room.Release(int64(size))
 		}
 		call.buffer = buffer.Get(size)
 		out = [][]byte{call.head[:], call.buffer.Bytes()}
@@ -209,6 +215,9 @@ func (c *Conduit) serve(call *Call) {
 	defer call.buffer.Release()
 
 	_, status := c.server.HandleRequest([][]byte{request}, out)
+	for _, f := range call.before {
+		f()
+	}
 	if !status.Ok() {
 		call.reply(errorReply(call.unique, unix.Errno(status)))
 		return

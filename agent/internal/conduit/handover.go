@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 )
 
@@ -162,6 +163,7 @@ func (c *Conduit) replay() {
 		calls      []*Call
 		interrupts []*slot
 	)
+	c.inDoubt.Store(c.journal.head.inDoubt.Load())
 	for i := range c.journal.slots {
 		s := &c.journal.slots[i]
 		state, h := s.state.Load(), s.header()
@@ -171,22 +173,23 @@ func (c *Conduit) replay() {
 		case h.Opcode == opInterrupt:
 			interrupts = append(interrupts, s)
 			continue
-		case waiting && state != stateCommitted && s.deaths.Add(1) <= maxDeaths:
-			s.state.Store(stateStarted)
-			calls = append(calls, c.register(s))
+		case waiting && c.Call(h) != nil: // see journal.start
+		case waiting && (state != stateCommitted || s.note != Note{}) && s.deaths.Add(1) <= maxDeaths:
+			s.state.CompareAndSwap(stateReading, stateStarted)
+			call := c.register(s)
+			call.repeated = state == stateCommitted
+			calls = append(calls, call)
 			continue
 		case waiting:
-			c.journal.head.inDoubt.Add(1)
-			c.log.Warn("a call was in doubt when the worker died; its caller gets EIO", "opcode", h.Opcode, "pid", h.Pid)
+			c.doubt(h)
 			_ = c.write(errorReply(Unique(h.Unique), unix.EIO)) // fails only if the mount is gone
 		case state == stateReading && h.Opcode == opWrite:
 			// The kill cut the kernel's copy short, and the kernel has failed the call itself.
-			c.journal.head.inDoubt.Add(1)
+			c.doubt(h)
 		}
 		// A FORGET is dropped: applying it twice could free a node that the kernel still uses.
 		c.journal.free(s)
 	}
-	c.inDoubt.Store(c.journal.head.inDoubt.Load())
 	for _, s := range interrupts {
 		c.accept(s)
 	}
@@ -200,6 +203,12 @@ func (c *Conduit) replay() {
 			c.acquit()
 		}
 	})
+}
+
+func (c *Conduit) doubt(h *fuse.InHeader) {
+	c.journal.head.inDoubt.Add(1)
+	c.inDoubt.Add(1)
+	c.log.Warn("a call was in doubt when the worker died; its caller gets EIO", "opcode", h.Opcode, "pid", h.Pid)
 }
 
 // acquit takes note that the calls in progress have not ended this worker.

@@ -18,6 +18,11 @@ import (
 // The journal is a page of head, then slots. A slot's first page has its state
 // and, at its end, the start of the request: so a WRITE's data starts on a page
 // boundary, as O_DIRECT wants. Only touched pages take memory.
+//
+// A kill makes the kernel's copy of a request fail on any page that it has to
+// fault in, and the kernel then fails the request: for a mapping's write-back,
+// without a word to anyone. So requests are read only into slots that are mapped
+// whole. A small one then moves on to a slot of which it touches two pages.
 const (
 	page      = pagemesh.PageSize
 	slotSize  = page + MaxTransfer + page
@@ -52,10 +57,12 @@ type slot struct {
 	interrupted atomic.Bool
 	// deaths counts the workers in a row that died soon after they took the request up.
 	deaths atomic.Uint32
-	// large is set once a request has touched more than the first two pages.
-	large bool
-	_     [requestAt - 13]byte
-	data  [slotSize - requestAt]byte
+	// large says that the slot has more than its first two pages, and mapped that this worker has faulted them all in.
+	large, mapped bool
+	// note is what a committed call has left for the next worker.
+	note Note
+	_    [requestAt - 16 - int(unsafe.Sizeof(Note{}))]byte
+	data [slotSize - requestAt]byte
 }
 
 func (s *slot) header() *fuse.InHeader { return (*fuse.InHeader)(unsafe.Pointer(&s.data)) }
@@ -70,8 +77,9 @@ type journal struct {
 
 	mu      sync.Mutex // guards slots and the rest
 	vacancy sync.Cond
-	unused  []*slot // the most recently used last
-	trimmer *time.Timer
+	// The free slots, the most recently used last. Those in spare are mapped.
+	unused, spare []*slot
+	trimmer       *time.Timer
 }
 
 func openJournal(file *os.File) (*journal, error) {
@@ -95,8 +103,9 @@ func openJournal(file *os.File) (*journal, error) {
 	}
 	j.vacancy.L = &j.mu
 	for i := range j.slots {
-		if j.slots[i].state.Load() == stateFree {
-			j.unused = append(j.unused, &j.slots[i])
+		s := &j.slots[i]
+		if s.mapped = false; s.state.Load() == stateFree {
+			j.unused = append(j.unused, s)
 		}
 	}
 	return j, nil
@@ -105,33 +114,69 @@ func openJournal(file *os.File) (*journal, error) {
 func (j *journal) close() error {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	j.unused = nil // leaves the trimmer nothing to touch
+	j.unused, j.spare = nil, nil // leaves the trimmer nothing to touch
 	return errors.Join(unix.Munmap(j.memory), j.file.Close())
 }
 
 // take returns a slot to read a request into.
 func (j *journal) take() (*slot, error) {
+	s, err := j.pop(true)
+	if err != nil {
+		return nil, err
+	}
+	if !s.mapped {
+		s.large, s.mapped = true, true
+		// This keeps the pages from swap. Where it is refused, touching them is the next best thing.
+		_ = unix.Mlock(s.space())
+		for at := 0; at < len(s.data); at += page {
+			s.data[at] = 0
+		}
+	}
+	*s.header() = fuse.InHeader{}
+	s.state.Store(stateReading)
+	return s, nil
+}
+
+// start takes note that a slot has a whole request, and returns the slot that has it from now on.
+// A kill in between leaves the request in both.
+func (j *journal) start(s *slot) (*slot, error) {
+	s.state.Store(stateStarted)
+	if s.header().Length > page {
+		return s, nil
+	}
+	small, err := j.pop(false)
+	if err != nil {
+		return nil, err
+	}
+	copy(small.space(), s.request())
+	small.state.Store(stateStarted)
+	j.free(s)
+	return small, nil
+}
+
+// pop returns a free slot, a mapped one only if that is preferred or there is no other.
+func (j *journal) pop(mapped bool) (*slot, error) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	for len(j.unused) == 0 {
-		if len(j.slots) == MaxRequests {
-			j.vacancy.Wait()
-			continue
-		}
+	for len(j.unused)+len(j.spare) == 0 && len(j.slots) == MaxRequests {
+		j.vacancy.Wait()
+	}
+	from := &j.unused
+	switch {
+	case len(j.spare) > 0 && (mapped || len(j.unused) == 0 && len(j.slots) == MaxRequests):
+		from = &j.spare
+	case len(j.unused) == 0:
 		if err := j.file.Truncate(page + int64(len(j.slots)+1)*slotSize); err != nil {
 			return nil, fmt.Errorf("grow the journal: %w", err)
 		}
 		j.slots = j.slots[:len(j.slots)+1]
 		j.unused = append(j.unused, &j.slots[len(j.slots)-1])
 	}
-	s := j.unused[len(j.unused)-1]
-	j.unused = j.unused[:len(j.unused)-1]
-	*s.header() = fuse.InHeader{}
-	// A kill makes the kernel's copy fail on a page that it has to fault in. Most requests end in this one.
-	s.data[page-requestAt] = 0
+	s := (*from)[len(*from)-1]
+	*from = (*from)[:len(*from)-1]
 	s.interrupted.Store(false)
 	s.deaths.Store(0)
-	s.state.Store(stateReading)
+	s.note = Note{}
 	return s, nil
 }
 
@@ -139,27 +184,32 @@ func (j *journal) free(s *slot) {
 	s.state.Store(stateFree)
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	if s.header().Length > page {
-		s.large = true
-		if j.trimmer == nil {
-			j.trimmer = time.AfterFunc(trimAfter, j.trim)
-		}
+	if s.mapped {
+		j.spare = append(j.spare, s)
+	} else {
+		j.unused = append(j.unused, s)
 	}
-	j.unused = append(j.unused, s)
+	if j.trimmer == nil && (len(j.spare) > 1 || s.large && !s.mapped) {
+		j.trimmer = time.AfterFunc(trimAfter, j.trim)
+	}
 	j.vacancy.Signal()
 }
 
-// trim gives the pages of large requests back to the kernel.
+// trim gives the pages of large requests back to the kernel, but for one slot to read into.
 func (j *journal) trim() {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	j.trimmer = nil
+	if len(j.spare) > 1 {
+		j.unused, j.spare = append(j.unused, j.spare[1:]...), j.spare[:1]
+	}
 	for _, s := range j.unused {
 		if s.large {
+			_ = unix.Munlock(s.space()) // fails only for a range that is not mapped
 			at := int64(uintptr(unsafe.Pointer(s)) - uintptr(unsafe.Pointer(j.head)))
 			// If this fails, the memory is merely kept.
 			_ = unix.Fallocate(int(j.file.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, at+2*page, slotSize-2*page)
-			s.large = false
+			s.large, s.mapped = false, false
 		}
 	}
 }

@@ -89,6 +89,9 @@ func notify(device *os.File, code int32, body []byte) error {
 type Span struct {
 	Node           Node
 	Offset, Length int64
+	// Size, unless 0, is one to which the file has grown, and Last the byte that it ends in. See Extend.
+	Size int64 `cbor:",omitempty"`
+	Last byte  `cbor:",omitempty"`
 }
 
 // Purge drops a span's pages and the node's attributes, and has dirty pages
@@ -98,8 +101,20 @@ type Span struct {
 // was killed while in it would never end, so the supervisor makes this call.
 func Purge(device *os.File, s Span) error {
 	err := notify(device, fuse.NOTIFY_INVAL_INODE, bytesOf(&fuse.NotifyInvalInodeOut{Ino: uint64(s.Node), Off: s.Offset, Length: s.Length}))
+	if err == nil {
+		err = Extend(device, s)
+	}
 	if errors.Is(err, unix.ENOENT) {
 		return nil // the kernel has dropped the inode
 	}
 	return err
+}
+
+// Extend ends a Purge. It raises the node's size in the kernel's eyes, which only a store of a byte does without a request.
+func Extend(device *os.File, s Span) error {
+	if s.Size == 0 {
+		return nil
+	}
+	store := fuse.NotifyStoreOut{Nodeid: uint64(s.Node), Offset: uint64(s.Size - 1), Size: 1}
+	return notify(device, fuse.NOTIFY_STORE_CACHE, append(bytesOf(&store), s.Last))
 }

@@ -110,7 +110,9 @@ func (c *Conduit) next() (*Call, error) {
 		_, err = unix.Read(c.fd, s.space())
 		switch {
 		case err == nil:
-			s.state.Store(stateStarted)
+			if s, err = c.journal.start(s); err != nil {
+				return nil, err
+			}
 			if call := c.accept(s); call != nil {
 				return call, nil
 			}

@@ -16,8 +16,8 @@ func (c *Conduit) interrupt(u Unique) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	// Requests are registered in order, so one that is not here has been answered.
-	if call := c.calls[u]; call != nil {
-		call.slot.interrupted.Store(true)
+	if call := c.calls[u]; call != nil && !call.slot.interrupted.Swap(true) && call.signalled != nil {
+		close(call.signalled)
 	}
 }
 
@@ -63,6 +63,9 @@ func (c *Conduit) suspects() (suspects []*Call, busy bool) {
 // abandon answers in the handler's place. The handler runs on, and its reply is dropped.
 func (call *Call) abandon(errno unix.Errno) {
 	if call.answered.CompareAndSwap(false, true) {
+		if call.opcode == opLookup {
+			errno = KeepEntry
+		}
 		_ = call.conduit.write(errorReply(call.unique, errno)) // fails only if the mount is gone
 		call.cancel()
 	}

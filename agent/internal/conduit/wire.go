@@ -10,6 +10,7 @@ import (
 
 // The opcodes that the conduit tells apart. go-fuse does not export them.
 const (
+	opLookup      = 1
 	opForget      = 2
 	opRead        = 15
 	opWrite       = 16
@@ -34,6 +35,10 @@ const (
 	smallReply = 2 * unix.PathMax
 )
 
+// KeepEntry is the one error of a LOOKUP after which all kernels keep the entry that
+// they had. After any other they drop it for all users, and detach the mounts below it.
+const KeepEntry = unix.ENOMEM
+
 // payloadSize returns the room that a request asks for in its reply.
 func payloadSize(s *slot) int {
 	switch s.header().Opcode {
@@ -46,7 +51,7 @@ func payloadSize(s *slot) int {
 }
 
 type wireStruct interface {
-	fuse.OutHeader | fuse.NotifyInvalInodeOut | fuse.NotifyRetrieveOut
+	fuse.OutHeader | fuse.NotifyInvalInodeOut | fuse.NotifyRetrieveOut | fuse.NotifyStoreOut
 }
 
 func bytesOf[T wireStruct](v *T) []byte {

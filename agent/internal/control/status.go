@@ -93,6 +93,8 @@ type Mount struct {
 	Export pagemesh.Export `json:"export"`
 	// Consistency is the mode of the mount point. Paths below it may have others.
 	Consistency policy.Mode `json:"consistency"`
+	// Unshared is why it is served without peers and disk, if it is.
+	Unshared string `json:"unshared,omitempty"`
 }
 
 // Waiting is a mount that will be made when its origin is there.

@@ -24,12 +24,22 @@ func Agent(s *control.Status, seeds int) []Finding {
 	if s.Probes != control.ProbesAttached {
 		findings = append(findings, Finding{"probes", Warning, s.Probes, "cure what the BTF check names, then run pagemesh restart"})
 	}
+	for _, m := range s.Mounts {
+		if m.Unshared != "" {
+			findings = append(findings, Unshared(m.Origin, m.Unshared))
+		}
+	}
 	for _, m := range s.Members {
 		if m.Avoided == "corrupt" {
 			findings = append(findings, Finding{"peers", Failure, fmt.Sprintf("%s has sent corrupt data", m.Name), "test its memory, and restart its agent"})
 		}
 	}
 	return findings
+}
+
+// Unshared is the finding for an origin that is served without peers and disk.
+func Unshared(origin, why string) Finding {
+	return Finding{"sharing", Warning, fmt.Sprintf("%q is served without peers and disk: %s", origin, why), "cover an NFS 3, 4.1 or 4.2 mount of a writable file system instead"}
 }
 
 // Cluster compares the members' replies with this node's status.

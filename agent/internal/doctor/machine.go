@@ -13,6 +13,7 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/conduit"
 	"github.com/pagemesh/pagemesh/agent/internal/control"
 	"github.com/pagemesh/pagemesh/agent/internal/cover"
+	"github.com/pagemesh/pagemesh/agent/internal/origin"
 	"github.com/pagemesh/pagemesh/bpf"
 	"github.com/pagemesh/pagemesh/transport"
 )
@@ -183,6 +184,9 @@ func examine(spec cover.Spec, covered bool) Finding {
 	defer unix.Close(root)
 	if err := unix.Fstatfs(root, new(unix.Statfs_t)); err != nil {
 		return Finding{"origin", Failure, fmt.Sprintf("%q: %v", spec.Origin, err), "check the NFS server's export, and mount it again"}
+	}
+	if _, kind := origin.FD(root).Mount(); kind.Unsound() != nil {
+		return Unshared(spec.Origin, kind.Unsound().Error())
 	}
 	return Finding{"origin", OK, fmt.Sprintf("%q answers, and is the export %q", spec.Origin, m.Export), ""}
 }

@@ -159,6 +159,8 @@ type Configure struct {
 	Live cbor.RawMessage `cbor:"7,keyasint,omitempty"`
 	// Waiting is the last Message.Waiting.
 	Waiting []control.Waiting `cbor:"8,keyasint,omitempty"`
+	// Extends says that the supervisor's Purge includes conduit.Extend.
+	Extends bool `cbor:"20,keyasint,omitempty"`
 }
 
 // Attach comes with four descriptors: /dev/fuse, the origin's root, the ledger and the journal.

@@ -1,8 +1,6 @@
 package mount
 
 import (
-	"time"
-
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
@@ -12,51 +10,18 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
-// told is what the kernel was last told of a node.
-type told struct {
-	size     int64
-	ctime    int64
-	uid, gid uint32
-	mode     uint16 // 0 if this worker has told it nothing
-	// doubt says that the kernel may have another size: it drops attributes that race with others.
-	doubt bool
-}
-
-// tell fills in attributes for the kernel, and returns their lease.
-func (fs *FS) tell(n *node, a *origin.Attr, since cache.Stamp, out *fuse.Attr) time.Duration {
-	v := a.Version()
-	fs.mu.Lock()
-	doubt := n.told.doubt || n.told.mode != 0 && n.told.size != v.Size
-	n.told = told{v.Size, v.Ctime, a.Uid, a.Gid, a.Mode, doubt}
-	file := n.file
-	fs.mu.Unlock()
-	if file != nil {
-		file.Observe(v, since)
-	}
-	*out = fuse.Attr{
-		Ino: n.number, Size: a.Size, Blocks: a.Blocks, Blksize: a.Blksize,
-		Mode: uint32(a.Mode), Nlink: a.Nlink, Owner: fuse.Owner{Uid: a.Uid, Gid: a.Gid},
-		Rdev:  uint32(unix.Mkdev(a.Rdev_major, a.Rdev_minor)),
-		Atime: uint64(a.Atime.Sec), Atimensec: a.Atime.Nsec,
-		Mtime: uint64(a.Mtime.Sec), Mtimensec: a.Mtime.Nsec,
-		Ctime: uint64(a.Ctime.Sec), Ctimensec: a.Ctime.Nsec,
-	}
-	return fs.Lease
-}
-
-// grown takes note that the kernel will extend a file to at least the given size, as a write does.
-func (fs *FS) grown(n *node, size int64) {
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	n.told.size = max(n.told.size, size)
-}
-
 // GetAttr is part of fuse.RawFileSystem.
 func (fs *FS) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	n := fs.find(conduit.Node(in.NodeId))
 	if n == nil {
 		return fuse.Status(unix.ESTALE)
-	} else if fs.sharedAttr(&in.InHeader, n, out) {
+	}
+	if in.Flags()&fuse.FUSE_GETATTR_FH == 0 && fs.closing() {
+		if who, err := caller(&in.InHeader); err != nil || fs.guardWay(&in.InHeader, who) != nil {
+			return fuse.EACCES
+		}
+	}
+	if fs.sharedAttr(&in.InHeader, n, out) {
 		return fuse.OK
 	}
 	mode := fs.modeOf(n)
@@ -65,16 +30,17 @@ func (fs *FS) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) 
 	}
 	get := func(o *op) error {
 		n.dirty.Store(false) // NFS sends the writes to learn the times
+		freshness, _ := fs.freshness(n, mode, origin.Whole)
 		since := cache.Now()
-		a, err := o.stat(n, mode.freshness(origin.Whole))
+		a, err := o.stat(n, freshness)
 		if err == nil {
-			out.SetTimeout(mode.lease(fs.tell(n, &a, since, &out.Attr)))
+			out.SetTimeout(fs.tell(o.call, n, &a, since, mode.lease(fs.Lease), &out.Attr))
 		}
 		return err
 	}
 	// The attributes of an open file need no right, so the caller's groups need not be read.
 	if opener := fs.opener(n); opener != nil {
-		return fs.as(fs.names, opener, &in.InHeader, get)
+		return fs.as(forNames, opener, &in.InHeader, get)
 	}
 	return fs.asCaller(&in.InHeader, get)
 }
@@ -85,8 +51,9 @@ func (fs *FS) getOpenAttr(in *fuse.GetAttrIn, mode mode, out *fuse.AttrOut) fuse
 		file *cache.File
 		view = cache.View{Keep: true}
 	)
-	status := fs.onHandle(fs.names, &in.InHeader, in.Fh(), func(o *op, h *handle) error {
-		freshness, dirty := mode.freshness(origin.Cached), o.node.dirty.Load() && !mode.exact()
+	status := fs.onHandle(forNames, &in.InHeader, in.Fh(), func(o *op, h held) error {
+		freshness, forced := fs.freshness(o.node, mode, origin.Cached)
+		dirty := o.node.dirty.Load() && !forced
 		if dirty {
 			freshness = origin.SizeOnly
 		}
@@ -97,8 +64,8 @@ func (fs *FS) getOpenAttr(in *fuse.GetAttrIn, mode mode, out *fuse.AttrOut) fuse
 		}
 		resized := fs.toldSize(o.node) != int64(a.Size)
 		// The times of a file with unsent writes are not final, so stat must not see them.
-		if lease := fs.tell(o.node, &a, since, &out.Attr); !dirty {
-			out.SetTimeout(mode.lease(lease))
+		if lease := fs.tell(o.call, o.node, &a, since, mode.lease(fs.Lease), &out.Attr); !dirty {
+			out.SetTimeout(lease)
 		}
 		// A purge makes the kernel ignore this reply. If that has a new size, the kernel drops the pages itself.
 		if file = h.cache; file != nil && mode.exact() && !resized {
@@ -128,8 +95,7 @@ const rightsAttrs = fuse.FATTR_MODE | fuse.FATTR_UID | fuse.FATTR_GID
 
 // SetAttr is part of fuse.RawFileSystem.
 func (fs *FS) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
-	var hold time.Duration
-	status := fs.asCaller(&in.InHeader, func(o *op) error {
+	return fs.asCaller(&in.InHeader, func(o *op) error {
 		mode := fs.modeOf(o.node)
 		// A file that was open for writing before its tree became immutable stays so.
 		if _, byHandle := in.GetFh(); !byHandle {
@@ -146,21 +112,23 @@ func (fs *FS) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) 
 				return err
 			}
 			if in.Valid&rightsAttrs != 0 {
-				hold = o.rightsChanged(fd)
+				o.rightsChanged(fd)
 			}
 			since := cache.Now()
 			a, err := fd.Stat("", origin.Whole)
-			if err == nil {
-				fs.mu.Lock()
-				o.node.told.size = int64(a.Size) // the kernel never drops this reply
-				fs.mu.Unlock()
-				out.SetTimeout(mode.lease(fs.tell(o.node, &a, since, &out.Attr)))
+			if err != nil {
+				return err
 			}
-			return err
+			// The kernel never drops this reply. During a truncation it writes no page, so a purge would never end.
+			fs.mu.Lock()
+			if o.node.told.size = int64(a.Size); in.Valid&fuse.FATTR_SIZE != 0 {
+				o.node.told.backed = int64(a.Size)
+			}
+			fs.mu.Unlock()
+			out.SetTimeout(fs.tell(o.call, o.node, &a, since, mode.lease(fs.Lease), &out.Attr))
+			return nil
 		})
 	})
-	time.Sleep(hold)
-	return status
 }
 
 func (o *op) setAttr(fd origin.FD, in *fuse.SetAttrIn) error {
@@ -208,6 +176,7 @@ func (o *op) truncate(fd origin.FD, in *fuse.SetAttrIn, size int64) error {
 	file := o.fileOf(o.node)
 	file.Retire()
 	defer file.Retire()
+	defer o.loseRun(o.node)
 	id, byHandle := in.GetFh()
 	if !byHandle {
 		return unix.Truncate(fd.Path(), size)
@@ -269,6 +238,7 @@ func (fs *FS) Readlink(_ <-chan struct{}, h *fuse.InHeader) (target []byte, stat
 
 // StatFs is part of fuse.RawFileSystem.
 func (fs *FS) StatFs(_ <-chan struct{}, h *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
+	fs.askers.add(h)
 	return fs.onNode(h, func(fd origin.FD) error {
 		var s unix.Statfs_t
 		err := origin.Retry(func() error { return unix.Fstatfs(int(fd), &s) })

@@ -11,7 +11,6 @@ import (
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/buffer"
 	"github.com/pagemesh/pagemesh/agent/internal/catalog"
-	"github.com/pagemesh/pagemesh/agent/internal/ledger"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
@@ -35,14 +34,15 @@ var errOutdated = errors.New("the file has changed since it was lent")
 
 // callIn gives a handle its file. Another call may have done so meanwhile.
 func (fs *FS) callIn(ctx context.Context, h *handle) error {
+	turn := h.loan.Load().turn
 	select {
-	case h.loan.turn <- struct{}{}:
-		defer func() { <-h.loan.turn }()
+	case turn <- struct{}{}:
+		defer func() { <-turn }()
 	case <-ctx.Done():
 		return unix.EINTR
 	}
-	return fs.names.As(ctx, h.who, func(t *origin.Thread) error {
-		changed, err := (&op{FS: fs, thread: t}).reopen(h)
+	return h.node.onOrigin(ctx, forNames, h.who, func(o *op) error {
+		changed, err := o.reopen(h)
 		if err == nil && changed {
 			err = errOutdated
 		}
@@ -65,13 +65,13 @@ func (o *op) reopen(h *handle) (changed bool, err error) {
 		return false, err
 	}
 	v := found.attr.Version()
-	if changed = !n.isDir() && v != h.loan.version && o.modeOf(n).disagree(n) == nil; !changed {
-		return false, o.repay(h, found)
+	if changed = !n.isDir() && v != h.loan.Load().version && o.modeOf(n).disagree(n) == nil; !changed {
+		return false, o.install(h, found.fd.FD, oldOpen)
 	}
 	// All or none, because they share the pages.
 	repaid := map[*handle]*opened{h: found}
 	for _, other := range others {
-		if other == h || other.loan.version == v {
+		if other == h || other.loan.Load().version == v {
 			continue
 		}
 		if repaid[other], err = o.openLent(other); err != nil {
@@ -86,7 +86,7 @@ func (o *op) reopen(h *handle) (changed bool, err error) {
 	h.cache.Observe(v, found.since)
 	o.Conduit.Expire(n.id)
 	for each, found := range repaid {
-		err = errors.Join(err, o.repay(each, found))
+		err = errors.Join(err, o.install(each, found.fd.FD, oldOpen))
 	}
 	return true, err
 }
@@ -120,7 +120,7 @@ func (o *op) openLent(h *handle) (found *opened, err error) {
 // openOwn is openByName, but gives no other file than the node's.
 func (o *op) openOwn(n *node, flags int) (*opened, error) {
 	found, err := o.openByName(n, flags)
-	if err == nil && !n.is(&found.attr) {
+	if err == nil && !n.fits(&found.sighting) {
 		found.fd.Drop()
 		return nil, errRetry
 	}
@@ -147,7 +147,7 @@ func (o *op) followRename(h *handle) (found bool) {
 			if i := slices.IndexFunc(batch, func(e fuse.DirEntry) bool { return e.Ino == n.inode }); i >= 0 {
 				// The number may be a new file's.
 				a, err := dir.Stat(batch[i].Name, origin.FromServer)
-				if found = err == nil && h.loan.resembles(&a); found {
+				if found = err == nil && n.isAt(dir, batch[i].Name) && h.loan.Load().resembles(&a); found {
 					o.move(n, at, place{at.parent, batch[i].Name})
 				}
 				return err
@@ -158,35 +158,13 @@ func (o *op) followRename(h *handle) (found bool) {
 	return found
 }
 
-// repay turns a loan into an open of the origin. It takes over the descriptor.
-func (fs *FS) repay(h *handle, found *opened) (err error) {
-	file := origin.NewFile(found.fd.FD)
-	fs.mu.Lock()
-	lent := h.file == nil && h.ref != 0
-	var ref ledger.Ref
-	if lent {
-		ref, err = ledger.Put(fs.Ledger, handleRecord{h.id, h.node.id, fs.keep(file.FD), h.flags, h.who, 0}, [4]uint64{})
-	}
-	if lent = lent && err == nil; lent {
-		fs.Ledger.Delete(h.ref)
-		fs.unlistLoan(h)
-		h.ref, h.file, h.node.opens = ref, file, append(h.node.opens, h)
-	}
-	fs.mu.Unlock()
-	if !lent {
-		file.Drop()
-	}
-	return err
-}
-
-// callInAll precedes a change to some files' names or rights. matters is called with mu held.
-func (o *op) callInAll(matters func(*node) bool) {
-	var due []*handle
+// callInFile precedes a change to a file's name, rights or contents. Its opens keep their descriptors from then on.
+func (o *op) callInFile(n *node) {
 	o.mu.Lock()
-	for n, loans := range o.loans {
-		if matters(n) {
-			due = append(due, loans...)
-		}
+	due := slices.Clone(o.loans[n])
+	if !n.keepOpen && !n.isDir() && len(due)+len(n.opens) > 0 {
+		n.keepOpen = true
+		o.save(n)
 	}
 	o.mu.Unlock()
 	for _, h := range due {
@@ -196,10 +174,22 @@ func (o *op) callInAll(matters func(*node) bool) {
 
 // callInAt calls in the loans of the file that has a name.
 func (o *op) callInAt(at place) {
-	o.callInAll(func(n *node) bool { return slices.Contains(n.places, at) })
+	if n := o.named(at); n != nil {
+		o.callInFile(n)
+	}
 }
 
 // callInOwn calls in the loans that depend on the rights to the op's node.
 func (o *op) callInOwn() {
-	o.callInAll(func(n *node) bool { return n == o.node || n.place().parent == o.node.id })
+	due := []*node{o.node}
+	o.mu.Lock()
+	for n := range o.loans {
+		if n.place().parent == o.node.id {
+			due = append(due, n)
+		}
+	}
+	o.mu.Unlock()
+	for _, n := range due {
+		o.callInFile(n)
+	}
 }

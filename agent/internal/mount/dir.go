@@ -9,7 +9,6 @@ import (
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/buffer"
-	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/catalog"
 	"github.com/pagemesh/pagemesh/agent/internal/conduit"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
@@ -68,8 +67,13 @@ func (fs *FS) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fus
 			if err != nil {
 				return err
 			}
-			_, err = o.addHandle(o.node, fd, listingFlags, o.thread.Who(), 0, func(h *handle) { out.Fh = uint64(h.id) })
-			return err
+			if err := o.guardStacked(dir, unix.R_OK); err != nil {
+				fd.Close()
+				return err
+			}
+			h := &handle{id: handleID(o.call.Unique()), node: o.node, who: o.thread.Who(), flags: listingFlags}
+			out.Fh = uint64(h.id)
+			return o.addHandle(h, fd)
 		})
 	})
 }
@@ -81,7 +85,7 @@ func (fs *FS) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList
 	}) {
 		return fuse.OK
 	}
-	return fs.onHandle(fs.names, &in.InHeader, in.Fh, func(o *op, h *handle) error {
+	return fs.onHandle(forNames, &in.InHeader, in.Fh, func(o *op, h held) error {
 		return o.list(h, in.Offset, out.AddDirEntry)
 	})
 }
@@ -99,7 +103,7 @@ func (fs *FS) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntry
 	}) {
 		return fuse.OK
 	}
-	return fs.onHandle(fs.names, &in.InHeader, in.Fh, func(o *op, h *handle) error {
+	return fs.onHandle(forNames, &in.InHeader, in.Fh, func(o *op, h held) error {
 		dir := h.file.FD
 		public := o.Lease > 0 && o.public(o.node, dir)
 		return o.list(h, in.Offset, func(e fuse.DirEntry) bool {
@@ -108,9 +112,7 @@ func (fs *FS) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntry
 			if entry == nil || !public || e.Name == "." || e.Name == ".." || fs.modeAt(place{o.node.id, e.Name}) != (closeToOpen{}) {
 				return entry != nil
 			}
-			s := sighting{at: place{o.node.id, e.Name}, since: cache.Now()}
-			var err error
-			s.attr, err = dir.Stat(e.Name, origin.Listed)
+			s, err := o.look(dir, place{o.node.id, e.Name}, origin.Listed)
 			if err == nil && s.attr.Device() == o.node.system.device && s.attr.Attributes&unix.STATX_ATTR_AUTOMOUNT == 0 && !isSpecial(s.attr.Type()) {
 				_, _ = o.enter(dir, &s, entry) // without an entry, the kernel looks the name up itself
 			}
@@ -120,7 +122,7 @@ func (fs *FS) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntry
 }
 
 // list passes entries to add until that has no more room.
-func (o *op) list(h *handle, offset uint64, add func(fuse.DirEntry) bool) error {
+func (o *op) list(h held, offset uint64, add func(fuse.DirEntry) bool) error {
 	h.listing.mu.Lock()
 	defer h.listing.mu.Unlock()
 	entries, err := h.listing.from(h.file.FD, offset)
@@ -143,7 +145,8 @@ func (fs *FS) lendListing(header *fuse.InHeader, who *origin.Cred, out *fuse.Ope
 	if c == nil || c.ask(catalog.Subject{Topic: catalog.Listing}, false) == nil {
 		return false
 	}
-	h := &handle{id: handleID(c.call.Unique()), node: n, who: who, flags: listingFlags, loan: newLoan(pagemesh.Version{}, nil)}
+	h := &handle{id: handleID(c.call.Unique()), node: n, who: who, flags: listingFlags}
+	h.loan.Store(newLoan(pagemesh.Version{}, nil))
 	out.Fh = uint64(h.id)
 	return c.addLoan(h)
 }

@@ -5,7 +5,7 @@
 // the server's ACLs and groups. The origin checks them all.
 //
 // Lock order: a loan's turn or a listing's lock, then a place in a gate, then a stride's
-// lock, then a cache.File's lock, then FS.mu. Under FS.mu nothing calls the origin, the cache or the kernel.
+// or a file's writes' lock, then a cache.File's lock, then FS.mu. Under FS.mu nothing calls the origin, the cache or the kernel.
 package mount
 
 import (
@@ -20,6 +20,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sync/semaphore"
 	"golang.org/x/sys/unix"
+	"golang.org/x/time/rate"
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
@@ -38,9 +39,6 @@ const (
 	// It adds to the staleness of the origin's own caches, so it is short. At 0
 	// every read() would come to the agent.
 	Lease = 100 * time.Millisecond
-	// The threads for one origin. Data has its own, so that it cannot hold up lookups.
-	nameThreads = 64
-	dataThreads = 64
 )
 
 // Outside does what the worker cannot safely do itself.
@@ -58,12 +56,16 @@ type Config struct {
 	// At is the mount point.
 	At     string
 	Export pagemesh.Export
+	// Device is that of the mount itself.
+	Device uint64
 	// Root is the origin's directory. The file system takes it over.
 	Root origin.FD
 	// Lease is the constant of that name, or 0 over an origin that caches no attributes.
 	Lease time.Duration
 	// MaxDirectories bounds the descriptors that are kept for directories.
 	MaxDirectories int
+	// Descriptors is the worker's, for all mounts.
+	Descriptors *origin.Budget
 	// Table names the worker's descriptor table. See package keeper.
 	Table uint32
 
@@ -93,21 +95,31 @@ type Config struct {
 type FS struct {
 	fuse.RawFileSystem // answers ENOSYS to the rest
 	Config
-	names, data origin.Gate
-	root        *node
-	standard    mode
-	guessing    *semaphore.Weighted
+	// lockWaits has the threads that wait for a lock, and guests those that answer peers about other file systems than the origin's own.
+	lockWaits, guests origin.Gate
+	root              *node
+	standard          mode
+	guessing          *semaphore.Weighted
+	askers            askers
+	rivals            rivals
+	// strictOpens is the sum of the nodes'.
+	strictOpens atomic.Int32
+	// closingUntil is the latest of the directories', as a cache.Stamp.
+	closingUntil atomic.Int64
+	// Each of these warnings could come with every call.
+	warnLimit, warnWrite rate.Sometimes
 
 	mu        sync.Mutex // guards the tables, and the fields of their entries that change
 	nodes     map[conduit.Node]*node
-	numbered  map[uint64]*node // by the inode number that we report
-	dirAt     map[place]*node
+	numbered  map[uint64]*node     // by the inode number that we report
+	twins     map[inodeKey][]*node // those that could not have their own number
+	nodeAt    map[place]*node      // see index
+	leased    []lease              // the oldest first
 	lastNode  conduit.Node
 	peakNodes int
 	openDirs  list.List // of *node, the most recently used first
 	handles   map[handleID]*handle
 	loans     map[*node][]*handle // those of handles that have no file
-	lingering map[*handle]struct{}
 	retries   map[task.ID]*retry
 	// waiters counts the waits for a lock, by user.
 	waiters    map[uint32]int
@@ -136,6 +148,12 @@ func (fs *FS) status(err error) fuse.Status {
 		return fuse.Status(unix.ESTALE)
 	case errno == unix.ENOSYS:
 		return fuse.Status(unix.EOPNOTSUPP) // ENOSYS would switch the operation off for the whole mount
+	case errno == unix.EMFILE && !errors.Is(err, errUserLimit), errno == unix.ENFILE:
+		fs.warnLimit.Do(func() {
+			fs.Log.Warn("the worker is out of descriptors; calls fail with ENFILE", "limit", origin.Limit(), "cure", "raise LimitNOFILE, or fs.file-max")
+		})
+		fs.relieve()
+		return fuse.Status(unix.ENFILE)
 	case isErrno && errno < 512: // the kernel rejects a reply with one of its internal codes
 		return fuse.Status(errno)
 	case errors.Is(err, context.Canceled):
@@ -157,27 +175,41 @@ func (fs *FS) asCaller(h *fuse.InHeader, do func(*op) error) fuse.Status {
 // sharedOr is asCaller, unless shared has answered the request without the origin.
 func (fs *FS) sharedOr(h *fuse.InHeader, shared func(who *origin.Cred) (_ fuse.Status, done bool), do func(*op) error) fuse.Status {
 	who, err := caller(h)
-	if err != nil {
+	if errors.Is(err, unix.EMFILE) {
+		fs.relieve()
+		who, err = caller(h)
+	}
+	if errors.Is(err, unix.EMFILE) || errors.Is(err, unix.ENFILE) {
+		return fs.status(err)
+	} else if err != nil {
 		fs.Log.Debug("refusing a caller whose groups cannot be read", "pid", h.Pid, "error", err)
 		return fuse.EACCES
+	}
+	if err := fs.guardWay(h, who); err != nil {
+		return fs.status(err)
 	}
 	if shared != nil {
 		if status, done := shared(who); done {
 			return status
 		}
 	}
-	return fs.as(fs.names, who, h, do)
+	return fs.as(forNames, who, h, do)
 }
 
-func (fs *FS) as(gate origin.Gate, who *origin.Cred, h *fuse.InHeader, do func(*op) error) fuse.Status {
+func (fs *FS) as(g gate, who *origin.Cred, h *fuse.InHeader, do func(*op) error) fuse.Status {
 	o := &op{FS: fs, call: fs.Conduit.Call(h), header: h, node: fs.find(conduit.Node(h.NodeId))}
 	if o.node == nil {
 		return fuse.Status(unix.ESTALE)
 	}
-	return fs.status(gate.As(o.call, who, func(t *origin.Thread) error {
+	return fs.status(o.node.system.gates[g].As(o.call, who, func(t *origin.Thread) error {
 		o.thread = t
 		return do(o)
 	}))
+}
+
+// onOrigin runs do as a user, outside any request.
+func (n *node) onOrigin(ctx context.Context, g gate, who *origin.Cred, do func(*op) error) error {
+	return n.system.gates[g].As(ctx, who, func(t *origin.Thread) error { return do(&op{FS: n.fs, thread: t, node: n}) })
 }
 
 // String is part of fuse.RawFileSystem.
@@ -213,6 +245,7 @@ func (fs *FS) Close() {
 	for _, h := range fs.handles {
 		// If this worker ends now, the next must not take the descriptors' numbers for its own.
 		fs.Ledger.Delete(h.ref)
+		h.loan.Load().stop()
 		if h.ref = 0; h.file != nil {
 			drop = append(drop, h.file.Descriptor)
 		}

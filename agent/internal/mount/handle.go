@@ -6,7 +6,6 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -27,11 +26,9 @@ type handle struct {
 	node  *node
 	who   *origin.Cred // NFS reads and writes as the opener
 	flags int
-	// file is nil while the handle is a loan. FS.mu guards it until then.
-	file *origin.File
-	loan *loan // nil unless it began as one
-	// sizeAtOpen is 0 if the open emptied the file.
-	sizeAtOpen int64
+	// strict says that the opener takes the mount for a local disk. See askers.
+	strict bool
+	loan   atomic.Pointer[loan] // nil unless it has been one
 
 	cache    *cache.File // of a regular file
 	view     cache.View  // guarded by the cache.File
@@ -42,30 +39,51 @@ type handle struct {
 	work sync.WaitGroup
 
 	// Guarded by FS.mu.
-	ref      ledger.Ref // 0 once released
+	file *origin.File // nil while the handle is a loan
+	ref  ledger.Ref   // 0 once released
+	// shares says that its file may be other handles' too, and may be given up.
+	shares   bool
 	flushed  bool
 	borrowed bool // by a locker
-	reads    int
-	lastRead cache.Stamp
+}
+
+// held is a handle with a hold on the file that it had at one time.
+type held struct {
+	*handle
+	file *origin.File
 }
 
 func (h *handle) writes() bool { return h.flags&unix.O_ACCMODE != unix.O_RDONLY }
 
-// addHandle takes over fd, also if it fails. It returns the handle that the kernel may now use.
-func (o *op) addHandle(n *node, fd origin.FD, flags int, who *origin.Cred, size int64, prepare func(*handle)) (*handle, error) {
-	h := &handle{id: handleID(o.call.Unique()), node: n, who: who, flags: flags, file: origin.NewFile(fd), sizeAtOpen: size}
-	var err error
-	if h.ref, err = ledger.Put(o.Ledger, handleRecord{h.id, n.id, o.keep(fd), flags, who, size}, [4]uint64{}); err != nil {
-		fd.Close()
-		return nil, err
+// addHandle lets the kernel use a handle. It takes over fd, also if it fails.
+func (o *op) addHandle(h *handle, fd origin.FD) error {
+	if err := o.install(h, fd, newOpen); err != nil {
+		return err
 	}
-	o.mu.Lock()
-	o.handles[h.id] = h
-	n.opens = append(n.opens, h)
-	o.mu.Unlock()
-	prepare(h)
 	o.releaseUndelivered(o.call, h)
-	return h, nil
+	return nil
+}
+
+// listOpen needs mu held.
+func (fs *FS) listOpen(h *handle) {
+	n := h.node
+	fs.handles[h.id], n.opens = h, append(n.opens, h)
+	if fs.index(n); h.strict {
+		n.strictOpens++
+		fs.strictOpens.Add(1)
+	}
+}
+
+// unlistOpen needs mu held.
+func (fs *FS) unlistOpen(h *handle) {
+	n := h.node
+	if n.opens = slices.DeleteFunc(n.opens, func(other *handle) bool { return other == h }); len(n.opens) == 0 {
+		n.opens = nil
+	}
+	if h.strict {
+		n.strictOpens--
+		fs.strictOpens.Add(-1)
+	}
 }
 
 func (fs *FS) releaseUndelivered(call *conduit.Call, h *handle) {
@@ -89,40 +107,41 @@ func (fs *FS) handle(id uint64) (h *handle, lent bool, err error) {
 var errLent = errors.New("the handle is a loan")
 
 // holdOpen returns a handle whose file the caller must drop, or errLent.
-func (fs *FS) holdOpen(id handleID) (*handle, error) {
+func (fs *FS) holdOpen(id handleID) (held, error) {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	switch h := fs.handles[id]; {
 	case h == nil:
-		return nil, unix.EIO
+		return held{}, unix.EIO
 	case h.file == nil:
-		return h, errLent
+		return held{handle: h}, errLent
 	default:
 		h.file.Hold()
-		return h, nil
+		return held{h, h.file}, nil
 	}
 }
 
 // hold is holdOpen, but calls a loan in. It takes a place in a gate for that.
-func (fs *FS) hold(ctx context.Context, id uint64) (*handle, error) {
-	h, err := fs.holdOpen(handleID(id))
-	if !errors.Is(err, errLent) {
-		return h, err
+func (fs *FS) hold(ctx context.Context, id uint64) (held, error) {
+	for {
+		h, err := fs.holdOpen(handleID(id))
+		if !errors.Is(err, errLent) {
+			return h, err
+		}
+		if err := fs.callIn(ctx, h.handle); err != nil && !errors.Is(err, errOutdated) {
+			return held{}, err
+		}
 	}
-	if err := fs.callIn(ctx, h); err != nil && !errors.Is(err, errOutdated) {
-		return nil, err
-	}
-	return fs.holdOpen(h.id)
 }
 
 // onHandle runs do as the user who opened the file.
-func (fs *FS) onHandle(gate origin.Gate, header *fuse.InHeader, id uint64, do func(*op, *handle) error) fuse.Status {
+func (fs *FS) onHandle(g gate, header *fuse.InHeader, id uint64, do func(*op, held) error) fuse.Status {
 	h, err := fs.hold(fs.Conduit.Call(header), id)
 	if err != nil {
 		return fs.status(err)
 	}
 	defer h.file.Drop()
-	return fs.as(gate, h.who, header, func(o *op) error { return do(o, h) })
+	return fs.as(g, h.who, header, func(o *op) error { return do(o, h) })
 }
 
 // Flush is part of fuse.RawFileSystem. It is every close, so when it returns
@@ -134,30 +153,30 @@ func (fs *FS) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	}
 	h.cache.Used(&h.view)
 	fs.mu.Lock()
-	if h.flushed = true; h.reads > 0 && h.ref != 0 {
-		fs.lingering[h] = struct{}{}
-	}
+	h.flushed = true
 	locked := h.node.lockers[lockOwner(in.LockOwner)] != nil
 	fs.mu.Unlock()
 	if !h.writes() && !locked {
 		return fuse.OK
 	}
+	var writer held
+	g := forNames // which does not wait behind slow reads
 	if h.writes() {
-		if _, err := fs.holdOpen(h.id); err != nil {
+		if writer, err = fs.holdOpen(h.id); err != nil {
 			return fs.status(err)
 		}
-		defer h.file.Drop()
+		defer writer.file.Drop()
 		defer fs.modeOf(h.node).flushed(h.node)
+		g = forData
 	}
 	// This must happen even if the caller has been killed meanwhile.
-	return fs.status(fs.data.As(context.Background(), h.who, func(*origin.Thread) error {
+	return fs.status(h.node.onOrigin(context.Background(), g, h.who, func(*op) error {
 		if h.writes() {
-			h.node.dirty.Store(false)
-			err = h.file.Flush()
+			fs.flush(writer)
 		}
 		// Any close ends all of a process's fcntl locks on the file.
 		fs.dropLockers(h.node, func(l *locker) bool { return l.owner == lockOwner(in.LockOwner) })
-		return err
+		return fs.writeError(h)
 	}))
 }
 
@@ -179,16 +198,16 @@ func (fs *FS) release(id uint64, used bool) {
 	delete(fs.handles, h.id)
 	fs.Ledger.Delete(h.ref)
 	h.ref = 0
-	n.opens = slices.DeleteFunc(n.opens, func(other *handle) bool { return other == h })
-	if len(n.opens) == 0 {
-		n.opens = nil
-	}
-	lent := h.file == nil
-	if lent {
+	file := h.file
+	if file == nil {
 		fs.unlistLoan(h)
+	} else {
+		fs.unlistOpen(h)
 	}
+	n.releasing++
 	last := len(n.opens)+len(fs.loans[n]) == 0
 	fs.mu.Unlock()
+	h.loan.Load().stop()
 	fs.dropGuesses(h)
 	h.work.Wait()
 
@@ -203,26 +222,26 @@ func (fs *FS) release(id uint64, used bool) {
 			h.cache.Rest()
 		}
 	}
-	closeFile := func(*origin.Thread) error {
+	closeFile := func(*op) error {
 		// What is left of fcntl locks belongs to the open file itself.
 		fs.dropLockers(n, func(l *locker) bool { return l.handle == h })
-		if h.writes() && !h.cache.Writing() {
-			// The origin's copy of what was written is of no more use: reads go past it.
-			_ = unix.Fadvise(int(h.file.FD), 0, 0, unix.FADV_DONTNEED)
+		if h.writes() && n.dirty.Load() { // a mapping's pages are written after the last close
+			fs.flush(held{h, file})
+			fs.modeOf(n).flushed(n)
 		}
-		h.file.Drop()
+		file.Drop()
 		return nil
 	}
-	if !lent && fs.names.As(context.Background(), h.who, closeFile) != nil {
+	if file != nil && n.onOrigin(context.Background(), forNames, h.who, closeFile) != nil {
 		_ = closeFile(nil) // as root, then: it must be closed
 	}
-	if h.writes() && n.dirty.Load() { // a mapping's pages are written after the last close
-		fs.modeOf(n).flushed(n)
-	}
+	// Only now, so that the removal of a name finds the release to wait for.
 	fs.mu.Lock()
-	delete(fs.lingering, h)
-	fs.wakeLockers(n)
-	fs.mu.Unlock()
+	defer fs.mu.Unlock()
+	if n.releasing--; !n.isDir() && n.releasing == 0 && len(n.opens)+len(fs.loans[n]) == 0 {
+		n.keepOpen = false
+		fs.unindex(n)
+	}
 }
 
 // backstage adds to a handle's work, unless it has been released. The caller then calls h.work.Done.
@@ -235,52 +254,23 @@ func (fs *FS) backstage(h *handle) bool {
 	return h.ref != 0
 }
 
-// beginRead counts a READ until its reply has been written.
-func (fs *FS) beginRead(call *conduit.Call, h *handle) {
-	fs.mu.Lock()
-	if h.reads++; h.flushed && h.ref != 0 {
-		fs.lingering[h] = struct{}{}
-	}
-	fs.mu.Unlock()
-	call.After(func(bool) {
-		fs.mu.Lock()
-		defer fs.mu.Unlock()
-		h.reads--
-		h.lastRead = cache.Now()
-	})
-}
-
-const (
-	// After its last READ, a closed file's RELEASE comes within lingerGrace.
-	lingerGrace = 100 * time.Millisecond
-	// maxLinger bounds the wait for a file that was closed by one of its users only.
-	maxLinger = time.Second
-)
-
 // awaitRemovable precedes the removal of a name. If our descriptor were still open
 // after the program's close, NFS would leave a .nfsXXXX file behind.
 func (fs *FS) awaitRemovable(call *conduit.Call, at place) {
-	fs.awaitCloses(call, conduit.AnyNode, func(h *handle) bool { return slices.Contains(h.node.places, at) })
-}
-
-// awaitCloses waits for the RELEASEs of closed files, which the kernel sends in the
-// background, and only once their READs have ended. matters is called with mu held.
-func (fs *FS) awaitCloses(call *conduit.Call, of conduit.Node, matters func(*handle) bool) {
-	for deadline := time.Now().Add(maxLinger); fs.lingers(matters) && time.Now().Before(deadline) && call.Err() == nil; {
-		time.Sleep(200 * time.Microsecond)
+	if n := fs.named(at); n != nil && !n.isDir() {
+		fs.awaitCloses(call, n, func(*handle) bool { return true })
 	}
-	call.AwaitReleases(of)
 }
 
-func (fs *FS) lingers(matters func(*handle) bool) (yes bool) {
+// awaitCloses waits for the release of those of a node's files that have been closed. matters is called with mu held.
+func (fs *FS) awaitCloses(call *conduit.Call, n *node, matters func(*handle) bool) {
+	var closed []uint64
 	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	for h := range fs.lingering {
-		if h.reads == 0 && cache.Now()-h.lastRead > cache.Stamp(lingerGrace) {
-			delete(fs.lingering, h)
-		} else if matters(h) {
-			yes = true
+	for _, h := range slices.Concat(n.opens, fs.loans[n]) {
+		if h.flushed && matters(h) {
+			closed = append(closed, uint64(h.id))
 		}
 	}
-	return yes
+	fs.mu.Unlock()
+	call.AwaitCloses(n.id, closed)
 }

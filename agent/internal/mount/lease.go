@@ -1,11 +1,10 @@
 package mount
 
 import (
-	"path"
-	"slices"
 	"time"
 
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
+	"github.com/pagemesh/pagemesh/agent/internal/conduit"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
@@ -18,7 +17,13 @@ const leaseSlack = 30 * time.Millisecond
 
 // search is what is known of the right to search a directory.
 type search struct {
-	public  bool
+	public bool
+	// unproven says that the server may have an ACL for it that it does not show.
+	unproven bool
+	// closingUntil is when the leases end that were given before it was closed to some.
+	closingUntil cache.Stamp
+	// passes are the last users whom the origin has let through. See FS.guardWay.
+	passes  *[4]pass
 	ctime   int64       // that public was worked out for
 	checked cache.Stamp // 0 if public must be worked out again
 	changes uint32      // of the rights, made through this mount
@@ -41,17 +46,19 @@ func (o *op) public(n *node, dir origin.FD) bool {
 	if err != nil {
 		return false
 	}
-	ctime, public := a.Version().Ctime, was.public
+	ctime, public, unproven := a.Version().Ctime, was.public, was.unproven
 	// Within a tick of its last change, a directory can change again and keep its ctime.
 	if was.checked == 0 || ctime != was.ctime || time.Since(time.Unix(0, ctime)) < time.Second+o.Lease {
-		public = dir.Public(&a)
+		var shown bool
+		public, shown = dir.Public(&a)
+		unproven = public && (!shown || !n.system.kind.ShowsACLs())
 	}
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if n.dir.changes != was.changes {
 		return false
 	}
-	n.dir.public, n.dir.ctime, n.dir.checked = public, ctime, now
+	n.dir.public, n.dir.unproven, n.dir.ctime, n.dir.checked = public, unproven, ctime, now
 	return public
 }
 
@@ -65,29 +72,57 @@ func (o *op) leaseEntry(dir origin.FD, n *node, a *origin.Attr) time.Duration {
 	if !public || !o.node.dir.public || n.moving {
 		return 0
 	}
-	n.leaseEnd = max(n.leaseEnd, cache.Now()+cache.Stamp(o.Lease+leaseSlack))
-	o.node.dir.leasesEnd = max(o.node.dir.leasesEnd, n.leaseEnd)
+	o.noteLease(o.node, n, o.Lease)
 	return o.Lease
 }
 
-// rightsChanged follows a change to the mode, owner or ACL of the op's node. It
-// returns how long to hold the reply, so that the change binds once the call
-// returns. Revoking the leases instead would need a lock that the caller holds.
-func (o *op) rightsChanged(fd origin.FD) time.Duration {
+// lease is one on a node's entry.
+type lease struct {
+	node conduit.Node
+	end  cache.Stamp
+}
+
+// noteLease needs mu held.
+func (fs *FS) noteLease(dir, n *node, term time.Duration) {
+	now := cache.Now()
+	n.leaseEnd = max(n.leaseEnd, now+cache.Stamp(term+leaseSlack))
+	dir.dir.leasesEnd = max(dir.dir.leasesEnd, n.leaseEnd)
+	for len(fs.leased) > 0 && fs.leased[0].end < now {
+		fs.leased = fs.leased[1:]
+	}
+	fs.leased = append(fs.leased, lease{n.id, n.leaseEnd})
+}
+
+// rightsChanged follows a change to the mode, owner or ACL of the op's node, which must bind once the call
+// returns. Revoking the leases on a directory's entries would need a lock that the caller holds, and would
+// detach mounts. So until they have ended, the kernel keeps no attributes below it, and FS.guardWay checks each request there.
+func (o *op) rightsChanged(fd origin.FD) {
 	n := o.node
 	if !n.isDir() {
-		return 0
+		return
 	}
 	o.mu.Lock()
 	n.dir.changes++
 	n.dir.rightsChanged = cache.Now()
-	n.dir.public, n.dir.checked = false, 0
+	n.dir.public, n.dir.checked, n.dir.passes = false, 0, nil
 	end := n.dir.leasesEnd
 	o.mu.Unlock()
-	if end < cache.Now() || o.public(n, fd) {
-		return 0
+	if public := o.public(n, fd); end < cache.Now() || public {
+		return
 	}
-	return time.Duration(end - cache.Now())
+	var below []conduit.Node
+	o.mu.Lock()
+	n.dir.closingUntil = end
+	o.closingUntil.Store(max(o.closingUntil.Load(), int64(end)))
+	for _, l := range o.leased {
+		if leased := o.nodes[l.node]; leased != nil && l.end == leased.leaseEnd && o.above(leased, func(dir *node) bool { return dir == n }) {
+			below = append(below, l.node)
+		}
+	}
+	o.mu.Unlock()
+	for _, id := range below {
+		o.Conduit.Expire(id)
+	}
 }
 
 // mustLoseLease reports whether a rename into a directory has to wait for the
@@ -98,23 +133,4 @@ func (o *op) mustLoseLease(n, into *node, dir origin.FD) bool {
 	defer o.mu.Unlock()
 	n.moving = !public && !n.moving && n.leaseEnd > cache.Now()
 	return n.moving
-}
-
-// revisit follows a refused lookup, which makes the kernel unhash the entry for
-// everyone: a process that stands below it loses its getcwd. A lookup by
-// someone who may restores it.
-func (o *op) revisit(at place) {
-	o.mu.Lock()
-	n := o.dirAt[at]
-	if n == nil {
-		o.mu.Unlock()
-		return
-	}
-	finder := n.finder
-	below, known := o.pathOf(at)
-	o.mu.Unlock()
-	// If the finder is refused too, trying again would never end.
-	if who := o.thread.Who(); known && (who.UID != finder.UID || who.GID != finder.GID || !slices.Equal(who.Groups, finder.Groups)) {
-		o.Outside.Revisit(path.Join(o.At, below), finder)
-	}
 }

@@ -1,7 +1,10 @@
 package mount
 
 import (
+	"context"
 	"slices"
+	"strings"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -12,11 +15,16 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/conduit"
 	"github.com/pagemesh/pagemesh/agent/internal/ledger"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
+	"github.com/pagemesh/pagemesh/agent/internal/task"
 )
 
 // A loan is a handle that the catalog has granted, and that has no file at the
 // origin. It is called in, and opened by name, when a call needs one; and before
 // this node changes the file's name or rights, which an open file must outlast.
+// Under a lease other nodes may change those too, so there a loan is only for a moment.
+
+// loanLasts is how long a file may be open under a lease before it is opened at the origin.
+const loanLasts = 250 * time.Millisecond
 
 // loan is the part of a handle that was lent.
 type loan struct {
@@ -25,10 +33,37 @@ type loan struct {
 	grant   *catalog.Known // nil after a resumption
 	// turn is held while the loan is called in.
 	turn chan struct{}
+	// due calls it in. It is nil if only a need does.
+	due *time.Timer
 }
 
 func newLoan(v pagemesh.Version, grant *catalog.Known) *loan {
-	return &loan{v, grant, make(chan struct{}, 1)}
+	return &loan{version: v, grant: grant, turn: make(chan struct{}, 1)}
+}
+
+// shortLoan makes a loan of a handle, for as long as its file's mode allows.
+func (fs *FS) shortLoan(h *handle, v pagemesh.Version, grant *catalog.Known) {
+	l := newLoan(v, grant)
+	if terms, shares := fs.modeOf(h.node).shares(); shares && !terms.Frozen {
+		l.due = time.AfterFunc(loanLasts, func() {
+			if fs.Descriptors.Allows(h.who.UID, forOpens()) == nil && fs.backstage(h) {
+				defer h.work.Done()
+				_ = fs.callIn(context.Background(), h) // its next read reports the failure
+			}
+		})
+	}
+	h.loan.Store(l)
+}
+
+func (l *loan) stop() {
+	if l != nil && l.due != nil {
+		l.due.Stop()
+	}
+}
+
+// isCode reports whether an open is that of a program or a shared library, which stays mapped for as long as its job runs.
+func isCode(name string, flags int) bool {
+	return flags&openForExec != 0 || strings.HasSuffix(name, ".so") || strings.Contains(name, ".so.")
 }
 
 // resembles leaves out the ctime, which a rename changes.
@@ -44,7 +79,7 @@ func (fs *FS) lend(in *fuse.OpenIn, who *origin.Cred, out *fuse.OpenOut) (_ fuse
 		return 0, false
 	}
 	c, name := fs.consultOn(&in.InHeader, who, n)
-	if c == nil {
+	if c == nil || !c.terms.Frozen && isCode(name, flags) || who.Actual != nil && task.CallOf(task.ID(in.Pid)).Opens()&unix.W_OK != 0 {
 		return 0, false
 	}
 	s := catalog.Subject{Topic: catalog.Open, Name: name}
@@ -68,10 +103,11 @@ func (fs *FS) lend(in *fuse.OpenIn, who *origin.Cred, out *fuse.OpenOut) (_ fuse
 		}
 	}
 	a := grant.Attr.On(n.system.device)
-	if grant.Absent || !n.is(&a) || !fs.informed(n, &a) || fs.misinformed(n, &a, flags) || c.outdated(n, grant.Attr) {
+	if grant.Absent || !n.shows(grant.Attr) || n.system.mayBeInImage(&a) || !fs.informed(n, &a) || fs.misinformed(n, &a, flags) || c.outdated(n, grant.Attr) {
 		return 0, false
 	}
-	h := &handle{id: handleID(c.call.Unique()), node: n, who: who, cache: file, loan: newLoan(a.Version(), grant)}
+	h := &handle{id: handleID(c.call.Unique()), node: n, who: who, cache: file, shares: true}
+	fs.shortLoan(h, a.Version(), grant)
 	if h.view = file.Open(a.Version(), cache.Now(), false); !c.addLoan(h) {
 		return 0, false
 	}
@@ -92,11 +128,11 @@ func (fs *FS) toldSize(n *node) int64 {
 func (c *consultation) addLoan(h *handle) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if len(h.node.loansBefore(h.loan.version)) > 0 || h.node.detached {
+	if len(h.node.loansBefore(h.loan.Load().version)) > 0 || h.node.detached {
 		return false
 	}
 	var err error
-	if h.ref, err = ledger.Put(c.Ledger, loanRecord{h.id, h.node.id, h.who, h.loan.version}, [4]uint64{}); err != nil {
+	if h.ref, err = ledger.Put(c.Ledger, loanRecord{h.id, h.node.id, h.who, h.loan.Load().version}, [4]uint64{}); err != nil {
 		return false
 	}
 	c.listLoan(h)
@@ -108,6 +144,7 @@ func (c *consultation) addLoan(h *handle) bool {
 func (fs *FS) listLoan(h *handle) {
 	fs.handles[h.id] = h
 	fs.loans[h.node] = append(fs.loans[h.node], h)
+	fs.index(h.node)
 }
 
 // unlistLoan needs mu held.
@@ -122,7 +159,7 @@ func (fs *FS) unlistLoan(h *handle) {
 // loansBefore returns the loans that were granted for another version. The caller holds mu.
 func (n *node) loansBefore(v pagemesh.Version) (old []*handle) {
 	for _, h := range n.fs.loans[n] {
-		if !n.isDir() && h.loan.version != v {
+		if !n.isDir() && h.loan.Load().version != v {
 			old = append(old, h)
 		}
 	}

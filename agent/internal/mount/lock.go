@@ -3,8 +3,6 @@ package mount
 import (
 	"errors"
 	"math"
-	"math/rand/v2"
-	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -14,20 +12,15 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
-// A wait for a lock asks the origin again and again. A blocking call would take
-// a thread for each waiter, and could be neither interrupted nor handed over.
-const (
-	firstLockPause   = 2 * time.Millisecond
-	longestLockPause = 250 * time.Millisecond
-	// maxWaiters leaves the conduit room for the unlock that they wait for. One user may have half.
-	maxWaiters = conduit.MaxRequests / 2
-)
+// maxWaiters bounds the waits for a lock, each of which takes a thread. It leaves the conduit room
+// for the unlock that they wait for. One user may have half.
+const maxWaiters = conduit.MaxRequests / 2
 
 // GetLk is part of fuse.RawFileSystem.
 func (fs *FS) GetLk(_ <-chan struct{}, in *fuse.LkIn, out *fuse.LkOut) fuse.Status {
-	fs.Conduit.Call(&in.InHeader).AwaitReleases(conduit.Node(in.NodeId))
-	return fs.onHandle(fs.names, &in.InHeader, in.Fh, func(o *op, h *handle) error {
-		file, err := o.lockerFor(h, lockOwner(in.Owner))
+	fs.awaitUnlocks(in)
+	return fs.onHandle(forNames, &in.InHeader, in.Fh, func(o *op, h held) error {
+		file, err := o.lockerFor(h, in)
 		if err != nil {
 			return err
 		}
@@ -39,6 +32,9 @@ func (fs *FS) GetLk(_ <-chan struct{}, in *fuse.LkIn, out *fuse.LkOut) fuse.Stat
 		out.Lk = fuse.FileLock{Typ: uint32(lock.Type), Start: uint64(lock.Start), End: math.MaxInt64}
 		if lock.Len > 0 {
 			out.Lk.End = uint64(lock.Start + lock.Len - 1)
+		}
+		if lock.Type != unix.F_UNLCK {
+			out.Lk.Pid = fs.ownerOf(h.node, lock, lockOwner(in.Owner))
 		}
 		return nil
 	})
@@ -68,39 +64,34 @@ func (fs *FS) setLock(in *fuse.LkIn, wait bool) fuse.Status {
 	if in.Lk.Typ == unix.F_UNLCK {
 		return fs.unlock(call, in, h)
 	}
-	// A lock ends with its file's close, which the kernel reports in the background. It
-	// may even have given that open's name as an owner to this one.
-	fs.awaitCloses(call, h.node.id, func(other *handle) bool { return other != h && other.node == h.node && fs.mayLock(other) })
+	fs.awaitUnlocks(in)
+	var current bool
+	take := func(o *op, wait bool) error {
+		err := o.lock(in, h, wait)
+		current = err == nil && o.revalidate(h)
+		return err
+	}
+	status := fs.as(forNames, h.who, &in.InHeader, func(o *op) error { return take(o, false) })
+	if wait && status == fuse.EAGAIN {
+		if !fs.countWaiter(in.Uid, 1) {
+			return fuse.Status(unix.ENOLCK)
+		}
+		defer fs.countWaiter(in.Uid, -1)
+		status = fs.status(fs.lockWaits.As(call, h.who, func(t *origin.Thread) error {
+			return take(&op{FS: fs, call: call, header: &in.InHeader, thread: t, node: h.node}, true)
+		}))
+	}
+	if status.Ok() && !current {
+		return fs.status(fs.Outside.Purge(call, conduit.Span{Node: h.node.id}))
+	}
+	return status
+}
 
-	for pause := firstLockPause; ; pause = min(2*pause, longestLockPause) {
-		freed := fs.lockFreed(h.node)
-		var current bool
-		status := fs.as(fs.names, h.who, &in.InHeader, func(o *op) error {
-			err := o.tryLock(in, h)
-			current = err == nil && o.revalidate(h)
-			return err
-		})
-		switch {
-		case status.Ok() && current:
-			return fuse.OK
-		case status.Ok():
-			return fs.status(fs.Outside.Purge(call, conduit.Span{Node: h.node.id}))
-		case !wait || status != fuse.EAGAIN:
-			return status
-		case pause == firstLockPause:
-			if !fs.countWaiter(in.Uid, 1) {
-				return fuse.Status(unix.ENOLCK)
-			}
-			defer fs.countWaiter(in.Uid, -1)
-		}
-		select {
-		case <-freed:
-		case <-call.Done():
-		case <-time.After(pause/2 + rand.N(pause/2)):
-		}
-		if call.Interrupted() || call.Err() != nil {
-			return fuse.EINTR
-		}
+// awaitUnlocks precedes the test of a lock. One ends with its file's close, which the kernel reports
+// in the background. It may even have given that open's name as an owner to this one.
+func (fs *FS) awaitUnlocks(in *fuse.LkIn) {
+	if n := fs.find(conduit.Node(in.NodeId)); n != nil {
+		fs.awaitCloses(fs.Conduit.Call(&in.InHeader), n, func(other *handle) bool { return other.id != handleID(in.Fh) && fs.mayLock(other) })
 	}
 }
 
@@ -128,10 +119,11 @@ func (fs *FS) mayLock(h *handle) bool {
 	return h.ref != 0 && fs.Ledger.Words(h.ref)[wordFlocked].Load() != 0
 }
 
-// revalidate follows a lock, under which a program expects to see all that was
+// revalidate follows a lock or a sync, after which a program expects to see all that was
 // written before. It reports whether the kernel's pages are still good.
-func (o *op) revalidate(h *handle) bool {
+func (o *op) revalidate(h held) bool {
 	if h.cache.Writing() {
+		o.loseRun(h.node) // the origin may have dropped its pages, or read some
 		return false
 	}
 	since := cache.Now()
@@ -148,43 +140,50 @@ func (o *op) revalidate(h *handle) bool {
 	return informed && h.cache.Clean() && h.cache.Unchanged(a.Version())
 }
 
-func (fs *FS) unlock(call *conduit.Call, in *fuse.LkIn, h *handle) fuse.Status {
+func (fs *FS) unlock(call *conduit.Call, in *fuse.LkIn, h held) fuse.Status {
 	// The next holder must see what was written through a mapping. The origin sends the rest itself.
 	if h.cache.Writing() && fs.hasReaders(h.node) {
 		if err := fs.Outside.Purge(call, conduit.Span{Node: h.node.id}); err != nil {
 			return fs.status(err)
 		}
 	}
-	status := fs.as(fs.names, h.who, &in.InHeader, func(o *op) error { return o.tryLock(in, h) })
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	fs.wakeLockers(h.node)
-	return status
+	return fs.as(forNames, h.who, &in.InHeader, func(o *op) error { return o.lock(in, h, false) })
 }
 
-// tryLock takes or frees a lock at the origin, without waiting.
-func (o *op) tryLock(in *fuse.LkIn, h *handle) error {
+// lock takes or frees a lock at the origin. A wait is the origin's own, in its order, and a signal to the caller ends it.
+func (o *op) lock(in *fuse.LkIn, h held, wait bool) error {
+	var attempt func() error
 	if in.LkFlags&fuse.LK_FLOCK != 0 {
-		o.mu.Lock()
-		if h.ref != 0 {
-			o.Ledger.Words(h.ref)[wordFlocked].Store(1)
+		file, err := o.ownFile(h)
+		if err != nil {
+			return err
 		}
-		o.mu.Unlock()
+		defer file.Drop()
 		how := map[uint32]int{unix.F_RDLCK: unix.LOCK_SH, unix.F_WRLCK: unix.LOCK_EX, unix.F_UNLCK: unix.LOCK_UN}[in.Lk.Typ]
-		return origin.Retry(func() error { return unix.Flock(int(h.file.FD), how|unix.LOCK_NB) })
+		if !wait {
+			how |= unix.LOCK_NB
+		}
+		attempt = func() error { return unix.Flock(int(file.FD), how) }
+	} else {
+		file, err := o.lockerFor(h, in)
+		if err != nil {
+			return err
+		}
+		defer file.Drop()
+		if err := o.call.Err(); err != nil && in.Lk.Typ != unix.F_UNLCK {
+			return err // the owner is dead, and its close may have come before it had a locker
+		}
+		command := unix.F_OFD_SETLK
+		if wait {
+			command = unix.F_OFD_SETLKW
+		}
+		attempt = func() error { return unix.FcntlFlock(uintptr(file.FD), command, new(rangeOf(in))) }
 	}
-	file, err := o.lockerFor(h, lockOwner(in.Owner))
-	if err != nil {
+	if wait {
+		return o.thread.Wait(o.call.Signalled(), o.call.Done(), attempt)
+	}
+	if err := origin.Retry(attempt); !errors.Is(err, unix.EACCES) {
 		return err
 	}
-	defer file.Drop()
-	if err := o.call.Err(); err != nil && in.Lk.Typ != unix.F_UNLCK {
-		return err // the owner is dead, and its close may have come before it had a locker
-	}
-	lock := rangeOf(in)
-	err = origin.Retry(func() error { return unix.FcntlFlock(uintptr(file.FD), unix.F_OFD_SETLK, &lock) })
-	if errors.Is(err, unix.EACCES) {
-		return unix.EAGAIN // POSIX allows either for a lock that is taken
-	}
-	return err
+	return unix.EAGAIN // POSIX allows either for a lock that is taken
 }

@@ -1,7 +1,11 @@
 package mount
 
 import (
+	"cmp"
+
 	"golang.org/x/sys/unix"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/pagemesh/pagemesh/agent/internal/ledger"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
@@ -18,34 +22,44 @@ type locker struct {
 	file     *origin.File
 	borrowed bool
 	ref      ledger.Ref
+	process  uint32
 }
 
 // lockerFor returns the descriptor for an owner's locks, which the caller must drop.
-func (o *op) lockerFor(h *handle, owner lockOwner) (*origin.Descriptor, error) {
+func (o *op) lockerFor(h held, in *fuse.LkIn) (*origin.Descriptor, error) {
+	owner := lockOwner(in.Owner)
 	o.mu.Lock()
 	if l := h.node.lockers[owner]; l != nil {
 		defer o.mu.Unlock()
+		l.process = cmp.Or(in.Lk.Pid, l.process) // the kernel names none when it only asks
 		return l.file.Hold(), nil
 	}
 	o.mu.Unlock()
 
+	if o.afford(h.who.UID) != nil {
+		return nil, unix.ENOLCK
+	}
 	// The owner may go on to take the other kind of lock through another open.
 	fd, err := h.file.Reopen(unix.O_RDWR)
 	if mode := h.flags & unix.O_ACCMODE; err != nil && mode != unix.O_RDWR {
 		fd, err = h.file.Reopen(mode)
 	}
-	rec := lockerRecord{Handle: h.id, Owner: owner}
+	rec := lockerRecord{Handle: h.id, Owner: owner, Process: in.Lk.Pid}
 	if err != nil {
 		// The opener has lost the right to open the file. One owner can still use the open itself.
-		duplicate, err := unix.Dup(int(h.file.FD))
+		own, err := o.ownFile(h)
 		if err != nil {
+			return nil, err
+		}
+		duplicate, err := unix.Dup(int(own.FD))
+		if own.Drop(); err != nil {
 			return nil, err
 		}
 		fd, rec.Borrowed = origin.FD(duplicate), true
 	}
 	rec.FD = o.keep(fd)
 
-	file, kept, err := o.keepLocker(h, rec, fd)
+	file, kept, err := o.keepLocker(h.handle, rec, fd)
 	if !kept {
 		fd.Close()
 	}
@@ -70,7 +84,7 @@ func (fs *FS) keepLocker(h *handle, rec lockerRecord, fd origin.FD) (file *origi
 
 // addLocker needs mu held.
 func (fs *FS) addLocker(h *handle, rec lockerRecord, ref ledger.Ref, fd origin.FD) *locker {
-	l := &locker{rec.Owner, h, origin.NewFile(fd), rec.Borrowed, ref}
+	l := &locker{rec.Owner, h, fs.newFile(fd, h.who), rec.Borrowed, ref, rec.Process}
 	if h.node.lockers == nil {
 		h.node.lockers = map[lockOwner]*locker{}
 	}
@@ -82,12 +96,12 @@ func (fs *FS) addLocker(h *handle, rec lockerRecord, ref ledger.Ref, fd origin.F
 // fileForWrites returns the description that holds a handle's fcntl locks, or else
 // its own. If the server takes a lock away, NFS fails the writes through that one alone.
 // The caller must drop it.
-func (fs *FS) fileForWrites(h *handle) *origin.File {
+func (fs *FS) fileForWrites(h held) *origin.File {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	file := h.file
 	for _, l := range h.node.lockers {
-		if l.handle == h && !l.borrowed {
+		if l.handle == h.handle && !l.borrowed {
 			file = l.file
 		}
 	}
@@ -112,26 +126,31 @@ func (fs *FS) dropLockers(n *node, chosen func(*locker) bool) {
 		fs.mu.Lock()
 		fs.Ledger.Delete(l.ref)
 		l.handle.borrowed = l.handle.borrowed && !l.borrowed
-		fs.wakeLockers(n)
 		fs.mu.Unlock()
 		l.file.Drop()
 	}
 }
 
-// lockFreed returns a channel that is closed when a lock on the node may have been freed on this node.
-func (fs *FS) lockFreed(n *node) <-chan struct{} {
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	if n.lockFreed == nil {
-		n.lockFreed = make(chan struct{})
-	}
-	return n.lockFreed
-}
+// maxSuspects bounds the calls that it takes to name the owner of a lock.
+const maxSuspects = 8
 
-// wakeLockers needs mu held.
-func (*FS) wakeLockers(n *node) {
-	if n.lockFreed != nil {
-		close(n.lockFreed)
-		n.lockFreed = nil
+// ownerOf returns the process on this node that holds a lock, or 0. Only its own description does not see the lock.
+func (fs *FS) ownerOf(n *node, lock unix.Flock_t, asker lockOwner) (process uint32) {
+	var suspects []locker
+	fs.mu.Lock()
+	for _, l := range n.lockers {
+		if l.owner != asker && l.process != 0 && len(suspects) < maxSuspects {
+			l.file.Hold()
+			suspects = append(suspects, *l)
+		}
 	}
+	fs.mu.Unlock()
+	for _, l := range suspects {
+		seen := unix.Flock_t{Type: unix.F_WRLCK, Start: lock.Start, Len: lock.Len}
+		if process == 0 && unix.FcntlFlock(uintptr(l.file.FD), unix.F_OFD_GETLK, &seen) == nil && (seen.Type != lock.Type || seen.Start != lock.Start || seen.Len != lock.Len) {
+			process = l.process
+		}
+		l.file.Drop()
+	}
+	return process
 }

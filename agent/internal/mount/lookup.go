@@ -1,17 +1,15 @@
 package mount
 
 import (
-	"crypto/rand"
+	"cmp"
 	"errors"
-	"path"
-	"slices"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/conduit"
-	"github.com/pagemesh/pagemesh/agent/internal/ledger"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 	"github.com/pagemesh/pagemesh/agent/internal/task"
 )
@@ -21,35 +19,79 @@ type sighting struct {
 	at    place // without a parent if the file has no name
 	attr  origin.Attr
 	since cache.Stamp // before the origin was asked
+	// handle is 0 if the file system has none that lasts, and for the root of one.
+	handle pagemesh.Handle
 	// created says that the file is new, whatever its number.
 	created bool
+	// crosses says that the name is a mount point, and that attr may be of any age.
+	crosses bool
 }
 
 // Lookup is part of fuse.RawFileSystem. The kernel never caches its ENOENT, so
 // a new name shows as soon as the origin shows it.
 func (fs *FS) Lookup(_ <-chan struct{}, h *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+	at := place{conduit.Node(h.NodeId), name}
 	shared := func(who *origin.Cred) (fuse.Status, bool) { return fs.sharedLookup(h, who, name, out) }
-	return fs.sharedOr(h, shared, func(o *op) error {
-		at := place{o.node.id, name}
-		err := o.inDirectory(o.node, func(dir origin.FD) error {
-			s, between, err := o.sight(dir, at)
+	status := fs.sharedOr(h, shared, func(o *op) error {
+		return o.inDirectory(o.node, func(dir origin.FD) error {
+			s, between, err := o.sight(dir, at, fs.modeAt(at).freshness(origin.Cached))
+			if errors.Is(err, unix.ENOENT) && o.mayBeNew(dir, at) {
+				s, between, err = o.sight(dir, at, origin.FromServer)
+			}
 			if err != nil {
 				return err
 			}
-			if err := o.guardSpecial(dir, &s); err != nil {
+			if err := cmp.Or(o.guardStacked(dir, unix.X_OK), o.guardSpecial(dir, &s)); err != nil {
 				return err
 			}
 			n, err := o.enter(dir, &s, out)
-			if err == nil && between != nil {
+			if err != nil {
+				return err
+			}
+			if fs.noteRival(n, &s); between != nil {
 				o.resolve(between, n)
 			}
-			return err
+			return nil
 		})
-		if errors.Is(err, unix.EACCES) {
-			o.revisit(at)
-		}
-		return err
 	})
+	if !status.Ok() {
+		return fs.refuseLookup(h, at, status)
+	}
+	return status
+}
+
+// look returns what is at a name in the op's directory. It does not wait for the server of a mount there: the
+// kernel would hold the directory's lock meanwhile.
+func (o *op) look(dir origin.FD, at place, f origin.Freshness) (s sighting, err error) {
+	s = sighting{at: at, since: cache.Now()}
+	sys := o.node.system
+	first, err := dir.Stat(at.name, origin.Remembered)
+	if err != nil {
+		return s, err
+	}
+	if first.Device() != sys.device && first.Type() == unix.S_IFDIR {
+		// An automounter has yet to act, and a new FUSE mount does not know its root.
+		if kind := o.kindAt(at, first.Device()); kind.Type != "autofs" && (!kind.FUSE() || first.Ctime.Sec != 0 && first.Ino != 1 || o.named(at) != nil) {
+			s.attr, s.crosses = first, true
+			return s, nil
+		}
+	}
+	handle := sys.handle(dir, at.name)
+	if s.attr, err = dir.Stat(at.name, f); err != nil || s.attr.Device() != sys.device {
+		return s, err
+	}
+	if s.handle = handle; s.attr.Ino != first.Ino { // the name has just passed to another file
+		s.handle = sys.handle(dir, at.name)
+	}
+	return s, nil
+}
+
+// kindAt returns the kind of the mount at a name.
+func (fs *FS) kindAt(at place, device uint64) origin.Kind {
+	if n := fs.named(at); n != nil && n.system.device == device {
+		return n.system.kind
+	}
+	return origin.KindOf(device)
 }
 
 // enter gives the kernel an entry for a file that was seen in the op's directory.
@@ -60,7 +102,9 @@ func (o *op) enter(dir origin.FD, s *sighting, out *fuse.EntryOut) (*node, error
 	}
 	o.deliver(o.call, n, out)
 	mode := o.modeAt(s.at)
-	out.SetAttrTimeout(mode.lease(o.tell(n, &s.attr, s.since, &out.Attr)))
+	if lease := o.tell(o.call, n, &s.attr, s.since, mode.lease(o.Lease), &out.Attr); !s.crosses {
+		out.SetAttrTimeout(lease)
+	}
 	if mode.lease(o.Lease) > 0 {
 		out.SetEntryTimeout(mode.lease(o.leaseEntry(dir, n, &s.attr)))
 	}
@@ -75,137 +119,6 @@ func (fs *FS) deliver(call *conduit.Call, n *node, out *fuse.EntryOut) {
 		}
 	})
 	out.NodeId = uint64(n.id)
-}
-
-// intern returns the node for a sighting, with one more lookup.
-func (o *op) intern(dir origin.FD, s *sighting) (*node, error) {
-	var (
-		vouched *node
-		sys     *system
-	)
-	if s.attr.Device() == o.node.system.device {
-		sys = o.node.system
-	}
-	// Whatever needs the origin is done without the lock, and then the search starts again.
-	for {
-		o.mu.Lock()
-		n, number := o.search(&s.attr)
-		switch {
-		case n == nil && sys != nil:
-			n, err := o.newNode(s, sys, number, o.thread.Who())
-			o.mu.Unlock()
-			return n, err
-		case n != nil && (n == vouched || n.plainly(s)):
-			o.recognise(n, s, o.thread.Who())
-			o.mu.Unlock()
-			return n, nil
-		}
-		o.mu.Unlock()
-
-		var err error
-		switch {
-		case n == o.root:
-			return nil, unix.ELOOP // the origin is mounted below itself
-		case n == nil:
-			if sys, err = o.cross(dir, s); err != nil {
-				return nil, err
-			}
-		case o.same(n, s):
-			vouched = n
-		default:
-			o.detach(n)
-		}
-	}
-}
-
-// recognise counts a lookup that has found a known node. The caller holds mu.
-func (fs *FS) recognise(n *node, s *sighting, finder *origin.Cred) {
-	fs.count(n, n.lookups+1)
-	n.finder = finder
-	if s.at.parent != 0 {
-		fs.settle(n, s.at, place{})
-	}
-}
-
-// newNode needs mu held.
-func (fs *FS) newNode(s *sighting, sys *system, number uint64, finder *origin.Cred) (*node, error) {
-	n := &node{fs: fs, id: fs.lastNode + 1, system: sys, inode: s.attr.Ino, number: number, kind: s.attr.Type(), lookups: 1, finder: finder}
-	if s.at.parent != 0 {
-		n.places = []place{s.at}
-	}
-	var err error
-	if n.ref, err = ledger.Put(fs.Ledger, fs.recordOf(n), [4]uint64{wordLookups: 1}); err != nil {
-		return nil, err
-	}
-	fs.add(n)
-	return n, nil
-}
-
-// presumably reports whether a sighting is of the node, as far as can be told without an open file to ask. The caller holds mu.
-func (n *node) presumably(s *sighting) bool {
-	return len(n.opens) == 0 && n.is(&s.attr) && (slices.Contains(n.places, s.at) || !n.isDir() && s.attr.Nlink > 1)
-}
-
-// plainly reports whether a sighting is of the node as it was last seen. The caller holds mu.
-func (n *node) plainly(s *sighting) bool {
-	return !s.created && n.is(&s.attr) && n.told.ctime == s.attr.Version().Ctime && slices.Contains(n.places, s.at)
-}
-
-// same reports whether a sighting with a node's number is of the node's file.
-// The server gives the number of a deleted file to the next new one, and whoever
-// still has the old one open must not see the new one's pages, or stand in it.
-func (o *op) same(n *node, s *sighting) bool {
-	if s.created || !n.is(&s.attr) {
-		return false
-	}
-	o.mu.Lock()
-	// A loan knows its file by name alone, and follows it to the one that another client has given it.
-	known, lent := slices.Contains(n.places, s.at), len(o.loans[n]) > 0 && o.loans[n][0].loan.resembles(&s.attr)
-	o.mu.Unlock()
-	w := o.witness(n)
-	if w == nil {
-		return known || !n.isDir() && (s.attr.Nlink > 1 || lent)
-	}
-	defer w.Drop()
-	if a, err := w.Stat("", origin.Cached); known && err == nil && a.Ctime == s.attr.Ctime {
-		return true
-	}
-	return alive(w.FD)
-}
-
-func alive(fd origin.FD) bool {
-	_, err := fd.Stat("", origin.FromServer)
-	return !errors.Is(err, unix.ESTALE) && !errors.Is(err, unix.ENOENT)
-}
-
-// Restrictions are the mount flags that only the kernel can enforce, and only for a whole mount.
-const Restrictions = unix.ST_NOSUID | unix.ST_NODEV | unix.ST_NOEXEC
-
-// cross names the file system whose root has been seen.
-func (o *op) cross(dir origin.FD, s *sighting) (*system, error) {
-	var below, top unix.Statfs_t
-	if s.at.parent != 0 {
-		fd, err := dir.Open(s.at.name, unix.O_PATH, 0)
-		if err != nil {
-			return nil, err
-		}
-		defer fd.Close()
-		if err := errors.Join(unix.Fstatfs(int(fd), &below), unix.Fstatfs(int(o.Root), &top)); err != nil {
-			return nil, err
-		}
-	}
-	o.mu.Lock()
-	root, known := o.pathOf(s.at)
-	o.mu.Unlock()
-	if below.Flags&Restrictions&^top.Flags != 0 {
-		o.Log.Warn("refusing a mount below the origin that has nosuid, nodev or noexec, which the origin has not", "path", path.Join(o.At, root))
-		return nil, unix.EACCES
-	}
-	// A file system of another type is likely to be this node's own, as a tmpfs is.
-	if !known || below.Type != top.Type {
-		root = "\x00" + rand.Text()
-	}
-	return &system{o.Export.FileSystem(root), s.attr.Device()}, nil
 }
 
 // guardSpecial refuses a FIFO, socket or device to a caller who may be about to
@@ -224,18 +137,23 @@ func (o *op) guardSpecial(dir origin.FD, s *sighting) error {
 	}
 	defer fd.Close()
 	// Go on with the file that is checked, whatever has happened to the name since.
+	s.handle = o.node.system.handle(fd, "")
 	if s.attr, err = fd.Stat("", origin.Cached); err != nil || !isSpecial(s.attr.Type()) || fd.Access(unix.R_OK|unix.W_OK) == nil {
 		return err
 	}
-	var needs task.Rights
-	err = o.borrowing(origin.Root, func() error { // only a tracer may see a thread's system call
-		needs = task.CallOf(task.ID(o.header.Pid)).Needs()
+	if needs := o.systemCall().Needs(); needs != 0 {
+		return fd.Access(uint32(needs))
+	}
+	return nil
+}
+
+// systemCall returns the one that the caller waits in.
+func (o *op) systemCall() (call task.Call) {
+	_ = o.borrowing(origin.Root, func() error { // only a tracer may see it; else it is unknown
+		call = task.CallOf(task.ID(o.header.Pid))
 		return nil
 	})
-	if err != nil || needs == 0 {
-		return err
-	}
-	return fd.Access(uint32(needs))
+	return call
 }
 
 func isSpecial(kind uint16) bool {

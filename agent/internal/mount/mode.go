@@ -33,7 +33,7 @@ type mode interface {
 	// read gives the source of a version's pages that no peer has, or refuses that version.
 	read(reader, pagemesh.Version) (fetch.Origin, error)
 	// write precedes a write, and may change how it is made.
-	write(*op, *handle, *writing) error
+	write(*op, held, *writing) error
 	// flushed follows a close or a sync of a file that is open for writing.
 	flushed(*node)
 }
@@ -48,7 +48,7 @@ func (closeToOpen) change() error                                           { re
 func (closeToOpen) disagree(*node) error                                    { return nil }
 func (closeToOpen) exact() bool                                             { return false }
 func (closeToOpen) read(r reader, _ pagemesh.Version) (fetch.Origin, error) { return r, nil }
-func (closeToOpen) write(*op, *handle, *writing) error                      { return nil }
+func (closeToOpen) write(*op, held, *writing) error                         { return nil }
 
 // flushed announces the change in every mode: other nodes may have leases.
 func (closeToOpen) flushed(n *node) { n.fs.announce(n) }
@@ -67,7 +67,7 @@ func (strict) read(r reader, _ pagemesh.Version) (fetch.Origin, error) {
 	return r, nil
 }
 
-func (strict) write(_ *op, h *handle, w *writing) error {
+func (strict) write(_ *op, h held, w *writing) error {
 	w.flags |= unix.RWF_DSYNC
 	if w.direct = w.flags&unix.RWF_APPEND == 0; w.direct {
 		return nil
@@ -75,6 +75,11 @@ func (strict) write(_ *op, h *handle, w *writing) error {
 	_, err := h.file.Stat("", origin.FromServer) // the end of the file is where the server says
 	return err
 }
+
+// strictReads is for files that a program has open which takes the mount for a local disk. Its writes are as usual.
+type strictReads struct{ strict }
+
+func (strictReads) write(*op, held, *writing) error { return nil }
 
 // leased takes answers up to a term old. Its own go past the origin's caches, which may be older.
 type leased struct {
@@ -94,8 +99,8 @@ func (leased) disagree(n *node) error {
 	return nil
 }
 
-func (leased) write(o *op, h *handle, _ *writing) error {
-	o.flushSoon(h)
+func (leased) write(o *op, h held, _ *writing) error {
+	o.flushSoon(h.handle)
 	return nil
 }
 
@@ -110,7 +115,7 @@ func (immutable) read(r reader, v pagemesh.Version) (fetch.Origin, error) {
 	switch h := r.handle; {
 	case h.cache.Writing():
 		return r, nil
-	case h.loan != nil && h.loan.version != v:
+	case h.loan.Load() != nil && h.loan.Load().version != v:
 		return nil, unix.ESTALE
 	}
 	return verifier{r, v}, nil
@@ -143,8 +148,22 @@ func (fs *FS) modeAt(at place) mode {
 	return modeFor(table.Decide(path.Join(fs.At, below), fs.Standard).Mode)
 }
 
-// modeOf returns the mode of the name by which a node was last seen.
+// modeOf returns the mode of a node.
 func (fs *FS) modeOf(n *node) mode {
+	m := fs.ruledMode(n)
+	if fs.strictOpens.Load() == 0 || m == (strict{}) || m == (immutable{}) {
+		return m
+	}
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	if n.strictOpens > 0 {
+		return strictReads{}
+	}
+	return m
+}
+
+// ruledMode returns the mode of the name by which a node was last seen.
+func (fs *FS) ruledMode(n *node) mode {
 	if fs.Policies.Load().Uniform() && fs.standard == (closeToOpen{}) {
 		return fs.standard
 	}

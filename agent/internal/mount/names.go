@@ -6,31 +6,30 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
-	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/conduit"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
-// None of these calls may be done twice, so each commits just before it acts.
+// None of these calls may be done twice, so each commits just before it acts. See repeat.go.
 
 // Mkdir is part of fuse.RawFileSystem.
 func (fs *FS) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
-	return fs.makeNode(&in.InHeader, name, in.Umask, out, func(dir int) error { return unix.Mkdirat(dir, name, in.Mode) })
+	return fs.makeNode(&in.InHeader, name, unix.S_IFDIR, in.Umask, out, func(dir int) error { return unix.Mkdirat(dir, name, in.Mode) })
 }
 
 // Mknod is part of fuse.RawFileSystem.
 func (fs *FS) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
-	return fs.makeNode(&in.InHeader, name, in.Umask, out, func(dir int) error { return unix.Mknodat(dir, name, in.Mode, int(in.Rdev)) })
+	return fs.makeNode(&in.InHeader, name, in.Mode&unix.S_IFMT, in.Umask, out, func(dir int) error { return unix.Mknodat(dir, name, in.Mode, int(in.Rdev)) })
 }
 
 // Symlink is part of fuse.RawFileSystem.
 func (fs *FS) Symlink(_ <-chan struct{}, h *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
-	return fs.makeNode(h, name, 0, out, func(dir int) error { return unix.Symlinkat(target, dir, name) })
+	return fs.makeNode(h, name, unix.S_IFLNK, 0, out, func(dir int) error { return unix.Symlinkat(target, dir, name) })
 }
 
-func (fs *FS) makeNode(h *fuse.InHeader, name string, umask uint32, out *fuse.EntryOut, create func(dir int) error) fuse.Status {
+func (fs *FS) makeNode(h *fuse.InHeader, name string, kind, umask uint32, out *fuse.EntryOut, create func(dir int) error) fuse.Status {
 	return fs.asCaller(h, func(o *op) error {
-		return o.addName(name, true, out, func(dir origin.FD) error {
+		return o.addName(name, true, o.newAndOwn(kind), out, func(dir origin.FD) error {
 			return o.thread.WithUmask(umask, func() error { return create(int(dir)) })
 		})
 	})
@@ -49,26 +48,30 @@ func (fs *FS) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.En
 		}
 		defer fs.announce(source)
 		return o.reach(source, func(fd origin.FD) error {
-			return o.addName(name, false, out, func(dir origin.FD) error {
+			return o.addName(name, false, source.is, out, func(dir origin.FD) error {
 				return unix.Linkat(unix.AT_FDCWD, fd.Path(), int(dir), name, unix.AT_SYMLINK_FOLLOW)
 			})
 		})
 	})
 }
 
-func (o *op) addName(name string, created bool, out *fuse.EntryOut, add func(dir origin.FD) error) error {
+func (o *op) addName(name string, created bool, ours func(*origin.Attr) bool, out *fuse.EntryOut, add func(dir origin.FD) error) error {
 	if err := o.mayChange(place{o.node.id, name}); err != nil {
 		return err
 	}
 	return o.inDirectory(o.node, func(dir origin.FD) error {
-		o.call.Commit()
-		err := add(dir)
+		_, err := o.makeOnce(dir, name, ours, func() error { return add(dir) })
 		if o.announce(o.node); err != nil {
 			return err
 		}
-		s := sighting{at: place{o.node.id, name}, since: cache.Now(), created: created}
-		if s.attr, err = dir.Stat(name, origin.Cached); err == nil {
-			_, err = o.enter(dir, &s, out)
+		s, err := o.look(dir, place{o.node.id, name}, origin.Cached)
+		if err != nil {
+			return err
+		}
+		s.created = created
+		n, err := o.enter(dir, &s, out)
+		if err == nil && created {
+			o.noteMade(n)
 		}
 		return err
 	})
@@ -94,8 +97,7 @@ func (fs *FS) remove(h *fuse.InHeader, name string, flags int) fuse.Status {
 		o.callInAt(at)
 		return o.inDirectory(o.node, func(dir origin.FD) error {
 			defer fs.announce(o.node)
-			o.call.Commit()
-			err := unix.Unlinkat(int(dir), name, flags)
+			_, err := o.removeOnce(dir, name, func() error { return unix.Unlinkat(int(dir), name, flags) })
 			if err == nil {
 				fs.vacate(at, nil)
 			}
@@ -106,10 +108,7 @@ func (fs *FS) remove(h *fuse.InHeader, name string, flags int) fuse.Status {
 
 // vacate detaches the directory that was at a place, unless it is the given one.
 func (fs *FS) vacate(at place, except *node) {
-	fs.mu.Lock()
-	n := fs.dirAt[at]
-	fs.mu.Unlock()
-	if n != nil && n != except {
+	if n := fs.named(at); n != nil && n.isDir() && n != except {
 		fs.detach(n)
 	}
 }
@@ -132,12 +131,12 @@ func (fs *FS) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName stri
 		newParent := fs.find(to.parent)
 		return o.inDirectory(o.node, func(oldDir origin.FD) error {
 			return o.inDirectory(newParent, func(newDir origin.FD) error {
-				moved := o.at(oldDir, oldName)
+				moved := o.at(oldDir, from)
 				var swapped *node
 				if flags&unix.RENAME_EXCHANGE != 0 {
-					swapped = o.at(newDir, newName)
+					swapped = o.at(newDir, to)
 				}
-				if newParent != o.node {
+				if _, repeated := o.call.Repeated(); newParent != o.node && !repeated {
 					there := moved != nil && o.mustLoseLease(moved, newParent, newDir)
 					back := swapped != nil && o.mustLoseLease(swapped, o.node, oldDir)
 					if there || back {
@@ -145,9 +144,14 @@ func (fs *FS) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName stri
 					}
 				}
 				defer fs.announceAll(from.parent, to.parent)
-				o.call.Commit()
-				if err := unix.Renameat2(int(oldDir), oldName, int(newDir), newName, flags); err != nil {
+				before, err := o.removeOnce(oldDir, oldName, func() error { return unix.Renameat2(int(oldDir), oldName, int(newDir), newName, flags) })
+				if err != nil {
 					return err
+				}
+				if before {
+					if moved, swapped = o.at(newDir, to), nil; flags&unix.RENAME_EXCHANGE != 0 {
+						swapped = o.at(oldDir, from)
+					}
 				}
 				fs.move(swapped, to, from)
 				fs.vacate(to, moved)
@@ -158,13 +162,21 @@ func (fs *FS) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName stri
 	})
 }
 
+// identify returns which file a name in the op's file system has. Of the attributes, only the type and the number hold.
+func (o *op) identify(dir origin.FD, name string) (s sighting, err error) {
+	if s.attr, err = dir.Stat(name, origin.Identity); err == nil && s.attr.Device() == o.node.system.device {
+		s.handle = o.node.system.handle(dir, name)
+	}
+	return s, err
+}
+
 // at returns the node of a name, or nil.
-func (o *op) at(dir origin.FD, name string) *node {
-	a, err := dir.Stat(name, origin.Identity)
-	if err != nil {
+func (o *op) at(dir origin.FD, at place) *node {
+	s, err := o.identify(dir, at.name)
+	if s.at = at; err != nil {
 		return nil
 	}
-	return o.known(&a)
+	return o.known(&s)
 }
 
 func (fs *FS) move(n *node, from, to place) {

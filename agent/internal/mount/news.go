@@ -6,7 +6,6 @@ import (
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/conduit"
-	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
 // announce follows a change to a node's file or directory, and ends the leases on what was said of it.
@@ -47,14 +46,15 @@ func (fs *FS) flushSoon(h *handle) {
 			return // its close has done it
 		}
 		defer h.work.Done()
-		if _, err := fs.holdOpen(h.id); err != nil {
+		writer, err := fs.holdOpen(h.id)
+		if err != nil {
 			return
 		}
-		defer h.file.Drop()
-		// An error stays with the open, for the program's own close or sync.
-		_ = fs.data.As(context.Background(), h.who, func(*origin.Thread) error {
+		defer writer.file.Drop()
+		_ = h.node.onOrigin(context.Background(), forData, h.who, func(*op) error { // else its close does it
 			h.flushDue.Store(false)
-			return h.file.Flush()
+			fs.flush(writer)
+			return nil
 		})
 		fs.announce(h.node)
 	})

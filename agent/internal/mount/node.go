@@ -9,7 +9,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/conduit"
 	"github.com/pagemesh/pagemesh/agent/internal/ledger"
@@ -30,20 +29,15 @@ type place struct {
 	name   string
 }
 
-// system is one file system within the origin.
-type system struct {
-	name   pagemesh.FileSystem
-	device uint64
-}
-
 // node is an inode that the kernel knows. It holds no descriptor on a regular
 // file that no program has open, so it is reached by its places.
 type node struct {
 	fs     *FS
 	id     conduit.Node
 	system *system
-	inode  uint64 // at the origin
-	number uint64 // as we report it
+	inode  uint64        // at the origin
+	number uint64        // as we report it
+	digest atomic.Uint64 // see handle
 	kind   uint16
 	// resumed says that an earlier worker made the node, so the kernel may have pages of it.
 	resumed  bool
@@ -56,9 +50,17 @@ type node struct {
 	// detached says that the file is gone, and that its number may be another's.
 	detached bool
 	// moving says that a rename waits for the node's entry to lose its lease.
-	moving  bool
-	ref     ledger.Ref // 0 once the kernel has forgotten the node
-	lookups uint64
+	moving bool
+	// made says that a program on this node has made the file.
+	made bool
+	// keepOpen says that the file may have lost the name or the rights that it would take to open it again.
+	keepOpen bool
+	// strictOpens counts the opens that take the mount for a local disk.
+	strictOpens int32
+	// releasing counts the opens that have left the tables, and whose files are being closed.
+	releasing int32
+	ref       ledger.Ref // 0 once the kernel has forgotten the node
+	lookups   uint64
 	// places are hints, the latest first. Whatever is found there is checked.
 	places []place
 	// finder is the last user whom the origin let see the node.
@@ -66,45 +68,19 @@ type node struct {
 	told     told
 	leaseEnd cache.Stamp // of its entry
 
-	dir       *directory  // of a directory
-	file      *cache.File // of a regular file, from its first open
-	opens     []*handle
-	lockers   map[lockOwner]*locker
-	lockFreed chan struct{}
+	dir     *directory  // of a directory
+	file    *cache.File // of a regular file, from its first open
+	opens   []*handle
+	lockers map[lockOwner]*locker
+	writes  *writes // from its first open for writing
 }
 
 func (n *node) isDir() bool { return n.kind == unix.S_IFDIR }
-
-// is reports whether attributes could be the node's. The origin may have given its number to a new file.
-func (n *node) is(a *origin.Attr) bool {
-	return a.Ino == n.inode && a.Device() == n.system.device && a.Type() == n.kind
-}
 
 func (fs *FS) find(id conduit.Node) *node {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	return fs.nodes[id]
-}
-
-// number returns the inode number to report. The origin's own file system keeps
-// its numbers; those of file systems below it would collide with them.
-func (fs *FS) number(device, inode uint64) uint64 {
-	if device == fs.root.system.device {
-		return inode
-	}
-	const odd = 0x9e3779b97f4a7c15
-	return (device*odd ^ inode) | 1<<63
-}
-
-// search returns the node that has the origin's inode, if any, and the number
-// that it has or would get. The caller holds mu.
-func (fs *FS) search(a *origin.Attr) (*node, uint64) {
-	for number := fs.number(a.Device(), a.Ino); ; number++ {
-		n := fs.numbered[number]
-		if n == nil || n.inode == a.Ino && n.system.device == a.Device() {
-			return n, number
-		}
-	}
 }
 
 // add puts a node in the tables. The caller holds mu.
@@ -118,10 +94,35 @@ func (fs *FS) add(n *node) {
 	if n.detached {
 		return
 	}
-	fs.numbered[n.number] = n
-	if n.isDir() && len(n.places) > 0 {
-		fs.dirAt[n.places[0]] = n
+	if fs.numbered[n.number] = n; n.number != fs.number(n.system.device, n.inode) {
+		fs.twins[n.key()] = append(fs.twins[n.key()], n)
 	}
+	fs.index(n)
+}
+
+// index lets a directory, or a file that is open, be found by its names. The caller holds mu.
+func (fs *FS) index(n *node) {
+	if n.isDir() || len(n.opens)+len(fs.loans[n])+int(n.releasing) > 0 {
+		for _, at := range n.places {
+			fs.nodeAt[at] = n
+		}
+	}
+}
+
+// unindex needs mu held.
+func (fs *FS) unindex(n *node) {
+	for _, at := range n.places {
+		if fs.nodeAt[at] == n {
+			delete(fs.nodeAt, at)
+		}
+	}
+}
+
+// named returns the directory or open file that was last seen under a name, or nil.
+func (fs *FS) named(at place) *node {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	return fs.nodeAt[at]
 }
 
 // unlist takes a node out of the tables that lead to it from the origin. The caller holds mu.
@@ -129,9 +130,12 @@ func (fs *FS) unlist(n *node) {
 	if fs.numbered[n.number] == n {
 		delete(fs.numbered, n.number)
 	}
-	if len(n.places) > 0 && fs.dirAt[n.places[0]] == n {
-		delete(fs.dirAt, n.places[0])
+	if twins := slices.DeleteFunc(fs.twins[n.key()], func(other *node) bool { return other == n }); len(twins) > 0 {
+		fs.twins[n.key()] = twins
+	} else {
+		delete(fs.twins, n.key())
 	}
+	fs.unindex(n)
 }
 
 // detach takes note that a node's file is gone. Programs that have it open keep it.
@@ -154,17 +158,16 @@ func (fs *FS) settle(n *node, at, from place) {
 	}
 	// A new slice, because readers use the old one without the lock.
 	places := []place{at}
-	if n.isDir() {
-		fs.unlist(n)
-		fs.numbered[n.number], fs.dirAt[at] = n, n
-	} else {
+	if !n.isDir() {
 		for _, p := range n.places {
 			if p != at && p != from && len(places) < maxPlaces {
 				places = append(places, p)
 			}
 		}
 	}
+	fs.unindex(n)
 	n.places = places
+	fs.index(n)
 	fs.save(n)
 }
 
@@ -200,12 +203,20 @@ func (fs *FS) Forget(id, lookups uint64) {
 // shrink replaces the tables once they are mostly empty: a map never gives memory back.
 func (fs *FS) shrink() {
 	if fs.peakNodes > 4096 && len(fs.nodes) < fs.peakNodes/4 {
-		fs.nodes, fs.numbered, fs.dirAt = refill(fs.nodes), refill(fs.numbered), refill(fs.dirAt)
+		fs.nodes, fs.numbered, fs.nodeAt = refill(fs.nodes), refill(fs.numbered), refill(fs.nodeAt)
 		fs.peakNodes = len(fs.nodes)
 	}
 }
 
 func refill[K comparable](old map[K]*node) map[K]*node { return maps.Collect(maps.All(old)) }
+
+// parentOf returns the directory in which a node was last seen, or nil. The caller holds mu.
+func (fs *FS) parentOf(n *node) *node {
+	if len(n.places) == 0 {
+		return nil
+	}
+	return fs.nodes[n.places[0].parent]
+}
 
 // pathOf returns the path of a place below the mount point, as far as it is known. The caller holds mu.
 func (fs *FS) pathOf(at place) (string, bool) {

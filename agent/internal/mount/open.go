@@ -57,16 +57,21 @@ func (fs *FS) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.S
 			err = o.guardPlantedNode(n, &found.attr)
 		}
 		// If the caller was killed while the server did not answer, the file may be another run's by now.
-		if err = cmp.Or(err, o.call.Err()); err != nil {
+		if err = cmp.Or(err, o.guardStacked(found.fd.FD, rightsOf(flags)), o.call.Err()); err != nil {
 			found.fd.Drop()
 			return err
 		}
-		h, err := o.grant(n, found, flags, out)
+		granted, err := o.grant(n, found, flags, out)
 		if err != nil || flags&unix.O_TRUNC == 0 {
 			return err
 		}
+		h, err := fs.holdOpen(granted.id)
+		if err != nil {
+			return err
+		}
+		defer h.file.Drop()
 		// Only now is it certain that this is the file that the caller means.
-		defer fs.announce(n)
+		defer fs.altered(n)
 		defer h.cache.Retire()
 		if h.writes() {
 			err = unix.Ftruncate(int(h.file.FD), 0)
@@ -74,12 +79,18 @@ func (fs *FS) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.S
 			err = unix.Truncate(h.file.Path(), 0)
 		}
 		if err == nil {
-			fs.mu.Lock()
-			n.told.size = 0
-			fs.mu.Unlock()
+			fs.truncated(n, 0)
 		}
 		return err
 	})
+}
+
+// rightsOf returns those that an open needs.
+func rightsOf(flags int) uint32 {
+	if flags&openForExec != 0 {
+		return unix.X_OK
+	}
+	return [...]uint32{unix.R_OK, unix.W_OK, unix.R_OK | unix.W_OK, unix.R_OK | unix.W_OK}[flags&unix.O_ACCMODE]
 }
 
 // openCurrent opens the node's file, or has the kernel try again if its picture
@@ -97,7 +108,7 @@ func (o *op) openCurrent(n *node, flags int, frozen *catalog.Attr) (*opened, err
 			found, err = again, nil
 		}
 	}
-	if frozen != nil && (errors.Is(err, errRetry) || err == nil && (found.attr.Ino != frozen.Inode || found.attr.Version() != frozen.Version())) {
+	if frozen != nil && (errors.Is(err, errRetry) || err == nil && (found.attr.Ino != frozen.Inode || !found.handle.Matches(frozen.Handle) || found.attr.Version() != frozen.Version())) {
 		if found != nil {
 			found.fd.Drop()
 		}
@@ -124,6 +135,7 @@ func (o *op) openCurrent(n *node, flags int, frozen *catalog.Attr) (*opened, err
 		n.told.doubt = false
 	}
 	n.finder = found.who
+	o.learnHandle(n, found.handle)
 	o.mu.Unlock()
 	if !current {
 		o.Conduit.Expire(n.id)
@@ -148,15 +160,17 @@ func (fs *FS) misinformed(n *node, a *origin.Attr, flags int) bool {
 
 // isFileOf reports whether an open by name has found the node's file.
 func (o *op) isFileOf(n *node, found *opened) bool {
-	if !n.is(&found.attr) || !o.admit(n, found.attr.Version()) {
+	if !n.fits(&found.sighting) || !o.admit(n, found.attr.Version()) {
 		return false
+	} else if n.surely(&found.sighting) {
+		return true
 	}
 	w := o.witness(n)
 	if w == nil {
 		return true
 	}
 	defer w.Drop()
-	// See op.same. Here pages are at stake, so a ctime that may hide a change is not trusted.
+	// See op.lasts. Here pages are at stake, so a ctime that may hide a change is not trusted.
 	if o.fileOf(n).Unchanged(found.attr.Version()) || alive(w.FD) {
 		return true
 	}
@@ -168,7 +182,7 @@ func (o *op) isFileOf(n *node, found *opened) bool {
 func (o *op) openByName(n *node, flags int) (*opened, error) {
 	var found, other *opened
 	err := o.atPlaces(n, func(dir origin.FD, at place) (err error) {
-		if found, err = o.openAt(dir, at, flags); err != nil || n.is(&found.attr) {
+		if found, err = o.openAt(n.system, dir, at, flags); err != nil || n.fits(&found.sighting) {
 			return err
 		}
 		if other == nil && found.attr.Type() == unix.S_IFREG {
@@ -190,7 +204,7 @@ func (o *op) openByName(n *node, flags int) (*opened, error) {
 	return found, nil
 }
 
-func (o *op) openAt(dir origin.FD, at place, flags int) (*opened, error) {
+func (o *op) openAt(sys *system, dir origin.FD, at place, flags int) (*opened, error) {
 	since, who := cache.Now(), o.thread.Who()
 	fd, err := dir.Open(at.name, flags&passedFlags, 0)
 	if errors.Is(err, unix.EACCES) && flags&openForExec != 0 {
@@ -202,7 +216,7 @@ func (o *op) openAt(dir origin.FD, at place, flags int) (*opened, error) {
 	if err != nil {
 		return nil, err
 	}
-	return describe(fd, at, since, who, origin.Cached)
+	return sys.describe(fd, at, since, who, origin.Cached)
 }
 
 // openUnreadable opens a program that the caller may run but not read. The
@@ -241,37 +255,46 @@ func (o *op) openAgain(n *node, flags int) (*opened, error) {
 	if err != nil {
 		return nil, err
 	}
-	return describe(fd, place{}, since, o.thread.Who(), origin.FromServer)
+	return n.system.describe(fd, place{}, since, o.thread.Who(), origin.FromServer)
 }
 
 // describe takes over fd, also if it fails.
-func describe(fd origin.FD, at place, since cache.Stamp, who *origin.Cred, f origin.Freshness) (*opened, error) {
+func (sys *system) describe(fd origin.FD, at place, since cache.Stamp, who *origin.Cred, f origin.Freshness) (*opened, error) {
 	a, err := fd.Stat("", f)
 	if err != nil {
 		fd.Close()
 		return nil, err
 	}
-	return &opened{sighting{at: at, attr: a, since: since}, origin.NewDescriptor(fd), who}, nil
+	return &opened{sighting{at: at, attr: a, since: since, handle: sys.handle(fd, "")}, origin.NewDescriptor(fd), who}, nil
 }
 
-// grant makes the handle for an open of a regular file.
+// grant makes the handle for an open of a regular file. It takes over the descriptor.
 func (o *op) grant(n *node, found *opened, flags int, out *fuse.OpenOut) (*handle, error) {
-	file, size := o.fileOf(n), int64(found.attr.Size)
-	if flags&(unix.O_ACCMODE|unix.O_TRUNC) != unix.O_RDONLY {
+	if err := o.checkImage(n, found); err != nil {
+		found.fd.Drop()
+		return nil, err
+	}
+	changes := flags&(unix.O_ACCMODE|unix.O_TRUNC) != unix.O_RDONLY
+	if changes {
 		// What is written would show through the pages to loans, which know their file by its contents.
-		o.callInAll(func(lent *node) bool { return lent == n })
+		o.callInFile(n)
 	}
-	if flags&unix.O_TRUNC != 0 {
-		size = 0
+	h := &handle{id: handleID(o.call.Unique()), node: n, who: found.who, flags: flags & passedFlags, cache: o.fileOf(n), shares: !changes}
+	if h.writes() {
+		h.strict = o.askedAbout(o.header, n)
+		o.beginWrites(n, found.fd.FD)
 	}
-	return o.addHandle(n, found.fd.FD, flags&passedFlags, found.who, size, func(h *handle) {
-		h.cache = file
-		h.view = file.Open(found.attr.Version(), found.since, h.writes())
-		h.describe(out)
-		if o.modeOf(n).exact() && o.Conduit.MapsUncached() {
-			out.OpenFlags |= fuse.FOPEN_DIRECT_IO
-		}
-	})
+	if err := o.addHandle(h, found.fd.FD); err != nil {
+		return nil, err
+	}
+	h.view = h.cache.Open(found.attr.Version(), found.since, h.writes())
+	if h.describe(out); h.strict {
+		o.Conduit.Expire(n.id)
+	}
+	if o.Conduit.MapsUncached() && (h.strict || o.ruledMode(n).exact()) {
+		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
+	}
+	return h, nil
 }
 
 // describe tells the kernel of an open of a regular file.
@@ -294,7 +317,12 @@ func (h *handle) bypassesCache() bool { return h.flags&unix.O_ACCMODE == unix.O_
 func (fs *FS) hasReaders(n *node) bool {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	return len(fs.loans[n]) > 0 || slices.ContainsFunc(n.opens, func(h *handle) bool { return !h.bypassesCache() })
+	return n.hasReaders()
+}
+
+// hasReaders needs mu held.
+func (n *node) hasReaders() bool {
+	return len(n.fs.loans[n]) > 0 || slices.ContainsFunc(n.opens, func(h *handle) bool { return !h.bypassesCache() })
 }
 
 // hasMappers reports whether some open may have written to the node's pages through a mapping.
@@ -302,12 +330,4 @@ func (fs *FS) hasMappers(n *node) bool {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	return slices.ContainsFunc(n.opens, func(h *handle) bool { return h.flags&unix.O_ACCMODE == unix.O_RDWR })
-}
-
-// known returns the node that has the number of some attributes, or nil.
-func (fs *FS) known(a *origin.Attr) *node {
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	n, _ := fs.search(a)
-	return n
 }

@@ -16,7 +16,9 @@ func (n *node) fileID() pagemesh.File {
 	return pagemesh.File{FileSystem: n.system.name, Inode: n.inode}
 }
 
-func (n *node) identity() pagemesh.Identity { return pagemesh.Identity{File: n.fileID()} }
+func (n *node) identity() pagemesh.Identity {
+	return pagemesh.Identity{File: n.fileID(), Handle: n.handle()}
+}
 
 // fileOf returns the bookkeeping of a regular file's pages, which starts with its first open.
 func (fs *FS) fileOf(n *node) *cache.File {
@@ -32,7 +34,9 @@ func (fs *FS) fileOf(n *node) *cache.File {
 			file = fs.Store.Add(id, pages{n})
 		}
 		fs.mu.Lock()
-		n.file = file
+		if n.file = file; kept != nil {
+			n.told.backed = max(n.told.backed, kept.Size)
+		}
 		gone := n.detached || n.ref == 0
 		fs.mu.Unlock()
 		if gone {
@@ -73,8 +77,8 @@ func (p pages) ServerVersion(ctx context.Context) (pagemesh.Version, error) {
 	}
 	fs.mu.Unlock()
 	var a origin.Attr
-	err := fs.names.As(ctx, who, func(t *origin.Thread) (err error) {
-		a, err = (&op{FS: fs, thread: t}).stat(p.node, origin.FromServer)
+	err := p.onOrigin(ctx, forNames, who, func(o *op) (err error) {
+		a, err = o.stat(p.node, origin.FromServer)
 		return err
 	})
 	if file != nil && (errors.Is(err, errRetry) || errors.Is(err, unix.ESTALE) || errors.Is(err, unix.EACCES)) {
@@ -93,4 +97,4 @@ func (p pages) Priority() policy.Priority {
 	return table.Decide(name, p.fs.Standard).Priority
 }
 
-func (pages) Shareable() bool { return true }
+func (p pages) Shareable() bool { return p.system.shared() }

@@ -18,6 +18,8 @@ type directory struct {
 	fd  *origin.Descriptor // nil unless it is among the recently used
 	use *list.Element
 	search
+	// entered says that the kernel may have entries in it.
+	entered bool
 	// walks follow the order of the listing, and that of the names.
 	walks [2]walk
 }
@@ -101,7 +103,7 @@ func (o *op) borrowing(who *origin.Cred, do func() error) error {
 // check closes a descriptor that is not the node's.
 func check(n *node, fd origin.FD) error {
 	a, err := fd.Stat("", origin.Identity)
-	if err == nil && !n.is(&a) {
+	if err == nil && (!n.is(&a) || !n.isAt(fd, "")) {
 		err = errRetry
 	}
 	if err != nil {
@@ -120,12 +122,13 @@ func missing(err error) error {
 
 func (fs *FS) keepDirectory(n *node, fd origin.FD) *origin.Descriptor {
 	d := origin.NewDescriptor(fd)
+	most := min(fs.MaxDirectories, origin.Limit()/16)
 	var evicted *origin.Descriptor
 	fs.mu.Lock()
 	if n.dir.fd == nil && n.ref != 0 {
 		n.dir.fd, n.dir.use = d.Hold(), fs.openDirs.PushFront(n)
 		fs.setWord(n, wordDirectory, uint64(fs.keep(fd)))
-		if fs.openDirs.Len() > fs.MaxDirectories {
+		if fs.openDirs.Len() > most {
 			evicted = fs.closeDirectory(fs.openDirs.Back().Value.(*node))
 		}
 	}
@@ -213,7 +216,7 @@ func (o *op) stat(n *node, f origin.Freshness) (a origin.Attr, err error) {
 		return w.Stat("", f)
 	}
 	err = o.atPlaces(n, func(dir origin.FD, at place) (err error) {
-		if a, err = dir.Stat(at.name, f); err == nil && !n.is(&a) {
+		if a, err = dir.Stat(at.name, f); err == nil && (!n.is(&a) || !n.isAt(dir, at.name)) {
 			return errRetry
 		}
 		return err

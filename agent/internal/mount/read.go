@@ -34,8 +34,8 @@ func (r reader) readAt(ctx context.Context, p []byte, offset int64, atLeast int,
 	}
 	start := time.Now()
 	h, err := r.fs.holdOpen(r.handle.id)
-	if errors.Is(err, errLent) {
-		if err = r.fs.callIn(ctx, h); err == nil {
+	for errors.Is(err, errLent) {
+		if err = r.fs.callIn(ctx, h.handle); err == nil {
 			h, err = r.fs.holdOpen(h.id)
 		}
 	}
@@ -43,8 +43,8 @@ func (r reader) readAt(ctx context.Context, p []byte, offset int64, atLeast int,
 		return 0, err
 	}
 	defer h.file.Drop()
-	err = r.fs.data.As(ctx, h.who, func(*origin.Thread) (err error) {
-		if n, err = h.file.ReadAt(p, offset, atLeast, r.direct); err == nil && check != nil {
+	err = h.node.onOrigin(ctx, forData, h.who, func(*op) (err error) {
+		if n, err = h.file.ReadAt(p, offset, atLeast, r.direct || !r.fs.wroteAll(h)); err == nil && check != nil {
 			err = check(h.file)
 		}
 		return err
@@ -71,7 +71,7 @@ func (r reader) fill(ctx context.Context, mode mode, m *cache.Miss) (int, error)
 		m.Refuse()
 		return 0, err
 	}
-	if l := r.handle.loan; l != nil && l.grant != nil && l.version == m.Version {
+	if l := r.handle.loan.Load(); l != nil && l.grant != nil && l.version == m.Version {
 		if content := l.grant.Content(); content != nil {
 			return r.fs.Fetcher.Supply(m, content.Data, content.Sums, l.grant.FromPeer), nil
 		}
@@ -106,7 +106,6 @@ func (fs *FS) Read(_ <-chan struct{}, in *fuse.ReadIn, into []byte) (fuse.ReadRe
 		return nil, fs.status(err)
 	}
 	call, mode := fs.Conduit.Call(&in.InHeader), fs.modeOf(h.node)
-	fs.beginRead(call, h)
 
 	var n int
 	// Only the READs of O_DIRECT have a lock owner, and only they leave no page behind.
@@ -125,14 +124,14 @@ func (fs *FS) Read(_ <-chan struct{}, in *fuse.ReadIn, into []byte) (fuse.ReadRe
 	}
 	fs.Meter.Files.Add(h.node.fileID(), meter.Traffic{Fetched: uint64(n)})
 	if n < len(into) {
-		fs.shortened(h.node, int64(in.Offset)+int64(n))
+		fs.shortened(call, h, int64(in.Offset)+int64(n), in.ReadFlags&fuse.READ_LOCKOWNER != 0)
 	}
 	return conduit.Filled(n), fuse.OK
 }
 
 // miss fills pages of the page cache.
 func (fs *FS) miss(call *conduit.Call, h *handle, mode mode, into []byte, offset int64) (int, error) {
-	// The origin keeps no second copy, except of a file that is being written here.
+	// The origin keeps no second copy, except of a file that is being written here. See FS.wroteAll.
 	from := reader{fs, h, !h.cache.Writing()}
 	if offset%pagemesh.PageSize != 0 || len(into)%pagemesh.PageSize != 0 {
 		h.cache.Retire() // no known kernel does this
@@ -159,13 +158,4 @@ func (fs *FS) allowsDirect(h *handle) bool {
 	file := h.file
 	fs.mu.Unlock()
 	return file != nil && file.Direct()
-}
-
-// shortened takes note that the kernel may now take the file to end at size.
-func (fs *FS) shortened(n *node, size int64) {
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	if size < n.told.size {
-		n.told.doubt = true
-	}
 }

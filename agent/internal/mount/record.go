@@ -30,9 +30,13 @@ type nodeRecord struct {
 	Finder   *origin.Cred `cbor:"6,keyasint,omitempty"`
 	Detached bool         `cbor:"7,keyasint,omitempty"`
 	// Number is 0 if it is Inode. System and Device are empty in the origin's own file system.
-	Number uint64               `cbor:"8,keyasint,omitempty"`
-	System *pagemesh.FileSystem `cbor:"9,keyasint,omitempty"`
-	Device uint64               `cbor:"10,keyasint,omitempty"`
+	Number   uint64               `cbor:"8,keyasint,omitempty"`
+	System   *pagemesh.FileSystem `cbor:"9,keyasint,omitempty"`
+	Device   uint64               `cbor:"10,keyasint,omitempty"`
+	Handle   pagemesh.Handle      `cbor:"11,keyasint,omitempty"`
+	KeepOpen bool                 `cbor:"13,keyasint,omitempty"`
+	// SystemKind goes with System. Earlier releases have left it out.
+	SystemKind *origin.Kind `cbor:"12,keyasint,omitempty"`
 }
 
 // The words of a node's record.
@@ -59,7 +63,8 @@ type handleRecord struct {
 	FD    keptFD       `cbor:"3,keyasint"`
 	Flags int          `cbor:"4,keyasint"`
 	Who   *origin.Cred `cbor:"5,keyasint"`
-	Size  int64        `cbor:"6,keyasint,omitempty"`
+	// Field 6 is taken.
+	Strict bool `cbor:"7,keyasint,omitempty"`
 }
 
 type loanRecord struct {
@@ -69,15 +74,21 @@ type loanRecord struct {
 	Version pagemesh.Version `cbor:"4,keyasint"`
 }
 
-// wordFlocked, in a handle's record, is 1 while it may hold an flock.
-const wordFlocked = 0
+// The words of a handle's record.
+const (
+	// wordFlocked is 1 once its own descriptor may hold a lock.
+	wordFlocked = 0
+	// wordWriteError is the errno of a failed write-back that its program has yet to hear of.
+	wordWriteError = 1
+)
 
 type lockerRecord struct {
 	Handle handleID  `cbor:"1,keyasint"`
 	Owner  lockOwner `cbor:"2,keyasint"`
 	FD     keptFD    `cbor:"3,keyasint"`
 	// Borrowed says that FD is a duplicate of the handle's.
-	Borrowed bool `cbor:"4,keyasint,omitempty"`
+	Borrowed bool   `cbor:"4,keyasint,omitempty"`
+	Process  uint32 `cbor:"5,keyasint,omitempty"`
 }
 
 type retryRecord struct {
@@ -96,7 +107,7 @@ func (loanRecord) Kind() ledger.Kind   { return kindLoan }
 func (retryRecord) Kind() ledger.Kind  { return kindRetry }
 
 func (fs *FS) recordOf(n *node) nodeRecord {
-	r := nodeRecord{ID: n.id, Inode: n.inode, Type: n.kind, Detached: n.detached}
+	r := nodeRecord{ID: n.id, Inode: n.inode, Type: n.kind, Detached: n.detached, Handle: n.handle(), KeepOpen: n.keepOpen}
 	if len(n.places) > 0 {
 		r.Parent, r.Name = n.places[0].parent, []byte(n.places[0].name)
 	}
@@ -107,7 +118,7 @@ func (fs *FS) recordOf(n *node) nodeRecord {
 		r.Number = n.number
 	}
 	if n.system != fs.root.system {
-		r.System, r.Device = &n.system.name, n.system.device
+		r.System, r.Device, r.SystemKind = &n.system.name, n.system.device, &n.system.kind
 	}
 	return r
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sync/semaphore"
@@ -27,25 +28,29 @@ type Resumption struct {
 	Descriptors []int
 	// orphans are opens whose descriptors did not survive.
 	orphans map[ledger.Ref]handleRecord
+	// lent are the regular files that have none yet.
+	lent []*handle
 }
 
 // New returns the file system, with the tables that the ledger holds.
 func New(c Config, root Identity) (*FS, *Resumption, error) {
 	fs := &FS{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), Config: c,
-		names: origin.NewGate(nameThreads), data: origin.NewGate(dataThreads),
+		lockWaits: origin.NewGate(maxWaiters), guests: origin.NewGate(gateThreads),
 		standard: modeFor(c.Standard.Mode), guessing: semaphore.NewWeighted(maxGuessed), loans: map[*node][]*handle{},
-		nodes: map[conduit.Node]*node{}, numbered: map[uint64]*node{}, dirAt: map[place]*node{},
-		handles: map[handleID]*handle{}, lingering: map[*handle]struct{}{}, retries: map[task.ID]*retry{}, waiters: map[uint32]int{},
+		nodes: map[conduit.Node]*node{}, numbered: map[uint64]*node{}, twins: map[inodeKey][]*node{}, nodeAt: map[place]*node{},
+		handles: map[handleID]*handle{}, retries: map[task.ID]*retry{}, waiters: map[uint32]int{},
 	}
+	fs.warnLimit.Interval, fs.warnWrite.Interval = time.Minute, time.Minute
+	_, kind := c.Root.Mount()
 	fs.root = &node{
-		fs: fs, id: rootNode, system: &system{c.Export.FileSystem(""), root.Device},
+		fs: fs, id: rootNode, system: newSystem(c.Export.FileSystem(""), root.Device, kind),
 		inode: root.Inode, number: root.Inode, kind: unix.S_IFDIR, finder: origin.Root,
 	}
 	fs.add(fs.root)
-	fs.root.dir.fd = origin.NewDescriptor(c.Root)
+	fs.root.dir.fd, fs.root.dir.entered = origin.NewDescriptor(c.Root), true
 
-	r := resumer{fs, &Resumption{orphans: map[ledger.Ref]handleRecord{}}, c.Conduit.Unanswered(), map[system]*system{}}
+	r := resumer{fs, &Resumption{orphans: map[ledger.Ref]handleRecord{}}, c.Conduit.Unanswered(), map[systemKey]*system{}, map[origin.FD]*origin.File{}}
 	err := errors.Join(
 		ledger.Each(c.Ledger, r.node),
 		ledger.Each(c.Ledger, r.handle),
@@ -64,7 +69,14 @@ type resumer struct {
 	*FS
 	*Resumption
 	unanswered map[conduit.Unique]bool
-	systems    map[system]*system
+	systems    map[systemKey]*system
+	// files are those that handles may share.
+	files map[origin.FD]*origin.File
+}
+
+type systemKey struct {
+	name   pagemesh.FileSystem
+	device uint64
 }
 
 func (r resumer) claim(k keptFD) (origin.FD, bool) {
@@ -95,16 +107,23 @@ func (r resumer) node(ref ledger.Ref, rec nodeRecord) {
 		n.places = []place{{rec.Parent, string(rec.Name)}}
 	}
 	if rec.System != nil {
-		s := system{*rec.System, rec.Device}
-		if r.systems[s] == nil {
-			r.systems[s] = &s
+		key := systemKey{*rec.System, rec.Device}
+		if r.systems[key] == nil {
+			if rec.SystemKind == nil {
+				rec.SystemKind = new(origin.KindOf(rec.Device))
+			}
+			r.systems[key] = newSystem(key.name, key.device, *rec.SystemKind)
 		}
-		n.system = r.systems[s]
+		n.system = r.systems[key]
 	}
+	n.digest.Store(uint64(rec.Handle))
+	n.keepOpen = rec.KeepOpen
+	n.made = true // for all that is known
 	r.add(n)
 
 	switch n.kind {
 	case unix.S_IFDIR:
+		n.dir.entered = true
 		if fd, ok := r.claim(keptFD(words[wordDirectory].Load())); ok {
 			n.dir.fd, n.dir.use = origin.NewDescriptor(fd), r.openDirs.PushBack(n)
 		}
@@ -120,7 +139,12 @@ func (r resumer) handle(ref ledger.Ref, rec handleRecord) {
 	if n == nil || r.unanswered[conduit.Unique(rec.ID)] || r.handles[rec.ID] != nil {
 		r.Ledger.Delete(ref)
 	} else if fd, ok := r.claim(rec.FD); ok {
-		r.restore(n, ref, rec, fd)
+		if r.files[fd] == nil {
+			r.files[fd] = r.newFile(fd, rec.Who)
+		} else {
+			r.files[fd].Hold()
+		}
+		r.restore(n, ref, rec, r.files[fd])
 	} else if r.Ledger.Words(ref)[wordFlocked].Load() == 0 {
 		r.orphans[ref] = rec
 	} else {
@@ -134,30 +158,41 @@ func (r resumer) loan(ref ledger.Ref, rec loanRecord) {
 		r.Ledger.Delete(ref)
 		return
 	}
-	h := &handle{id: rec.ID, node: n, who: rec.Who, loan: newLoan(rec.Version, nil), ref: ref}
+	h := &handle{id: rec.ID, node: n, who: rec.Who, ref: ref, shares: !n.isDir(), flushed: true}
 	if n.isDir() {
 		h.flags = listingFlags
+		h.loan.Store(newLoan(rec.Version, nil))
 	} else {
 		h.cache = r.fileOf(n)
 		// Its peers may still have what it was lent, and the origin may not.
 		if h.view = h.cache.Reopen(false); h.cache.Version() == rec.Version {
 			h.view = h.cache.Open(rec.Version, cache.Now(), false)
 		}
+		r.lent = append(r.lent, h)
+		h.loan.Store(newLoan(rec.Version, nil))
 	}
 	r.listLoan(h)
 }
 
-func (fs *FS) restore(n *node, ref ledger.Ref, rec handleRecord, fd origin.FD) {
-	h := &handle{id: rec.ID, node: n, who: rec.Who, flags: rec.Flags, file: origin.NewFile(fd), sizeAtOpen: rec.Size, ref: ref}
+func (fs *FS) restore(n *node, ref ledger.Ref, rec handleRecord, file *origin.File) {
+	// Any of them may have been closed, and have only its READs keep it.
+	h := &handle{id: rec.ID, node: n, who: rec.Who, flags: rec.Flags, strict: rec.Strict, file: file, ref: ref, flushed: true}
 	if !n.isDir() {
+		handle := n.system.handle(file.FD, "")
+		fs.mu.Lock()
+		fs.learnHandle(n, handle)
+		fs.mu.Unlock()
 		h.cache = fs.fileOf(n)
 		h.view = h.cache.Reopen(h.writes())
-		n.dirty.Store(n.dirty.Load() || h.writes())
+		h.shares = !h.writes() && fs.Ledger.Words(ref)[wordFlocked].Load() == 0
 	}
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	fs.handles[h.id] = h
-	n.opens = append(n.opens, h)
+	if h.writes() {
+		n.dirty.Store(true)
+		n.writes = &writes{cached: run{unknown: true}}
+	}
+	fs.listOpen(h)
 }
 
 var errLockLost = errors.New("it held a lock")
@@ -171,6 +206,7 @@ func (r resumer) locker(ref ledger.Ref, rec lockerRecord) {
 	if h := r.handles[rec.Handle]; h != nil {
 		if fd, ok := r.claim(rec.FD); ok {
 			r.addLocker(h, rec, ref, fd)
+			h.shares = h.shares && !rec.Borrowed
 			return
 		}
 	}
@@ -198,21 +234,24 @@ func (r resumer) retry(ref ledger.Ref, rec retryRecord) {
 // Reopen opens by name the files whose descriptors did not survive. That is so
 // only if the keeper was killed together with the worker. Call it before serving.
 func (fs *FS) Reopen(ctx context.Context, r *Resumption) {
+	for _, h := range r.lent {
+		fs.shortLoan(h, h.loan.Load().version, nil)
+	}
 	for ref, rec := range r.orphans {
 		n := fs.find(rec.Node)
-		err := fs.names.As(ctx, rec.Who, func(t *origin.Thread) error {
-			found, err := (&op{FS: fs, thread: t}).openOwn(n, rec.Flags)
+		err := n.onOrigin(ctx, forNames, rec.Who, func(o *op) error {
+			found, err := o.openOwn(n, rec.Flags)
 			if err != nil {
 				return err
 			}
 			rec.FD = fs.keep(found.fd.FD)
-			fresh, err := ledger.Put(fs.Ledger, rec, [4]uint64{})
+			fresh, err := ledger.Put(fs.Ledger, rec, [4]uint64{wordWriteError: fs.Ledger.Words(ref)[wordWriteError].Load()})
 			if err != nil {
 				found.fd.Drop()
 				return err
 			}
 			fs.Ledger.Delete(ref)
-			fs.restore(n, fresh, rec, found.fd.FD)
+			fs.restore(n, fresh, rec, fs.newFile(found.fd.FD, rec.Who))
 			return nil
 		})
 		if err != nil {

@@ -127,7 +127,7 @@ func (o *op) dropRetry() { o.removeRetry(task.ID(o.header.Pid), nil).unpin() }
 
 // sight looks at a name. If the caller is between the tries of an open of it,
 // it returns that retry, and shows the pinned file if there is one.
-func (o *op) sight(dir origin.FD, at place) (s sighting, between *retry, err error) {
+func (o *op) sight(dir origin.FD, at place, freshness origin.Freshness) (s sighting, between *retry, err error) {
 	s = sighting{at: at, since: cache.Now()}
 	o.mu.Lock()
 	r := o.retries[task.ID(o.header.Pid)]
@@ -140,12 +140,12 @@ func (o *op) sight(dir origin.FD, at place) (s sighting, between *retry, err err
 	followed := r != nil && r.followed
 	o.mu.Unlock()
 	if pin != nil {
+		s.handle = o.node.system.handle(pin.FD, "")
 		s.attr, err = pin.Stat("", origin.Cached)
 		if pin.Drop(); err == nil {
 			return s, r, nil
 		}
 	}
-	freshness := o.modeAt(at).freshness(origin.Cached)
 	if freshness != origin.Cached {
 		// NFS trusts its cached names for as long as it believes the directory to be unchanged.
 		if _, err := dir.Stat("", freshness); err != nil {
@@ -155,9 +155,9 @@ func (o *op) sight(dir origin.FD, at place) (s sighting, between *retry, err err
 	// The origin too gives ESTALE if the name is replaced at the wrong instant. That would use up the kernel's one retry.
 	for range staleTries {
 		if r == nil || followed {
-			s.attr, err = dir.Stat(at.name, freshness)
+			s, err = o.look(dir, at, freshness)
 		} else {
-			s.attr, err = o.holdFor(r, dir, at.name)
+			s, err = o.holdFor(r, dir, at)
 		}
 		if !errors.Is(err, unix.ESTALE) {
 			break
@@ -169,12 +169,15 @@ func (o *op) sight(dir origin.FD, at place) (s sighting, between *retry, err err
 	return s, r, err
 }
 
-func (o *op) holdFor(r *retry, dir origin.FD, name string) (origin.Attr, error) {
-	fd, err := dir.Open(name, unix.O_PATH, 0)
+func (o *op) holdFor(r *retry, dir origin.FD, at place) (s sighting, err error) {
+	s = sighting{at: at, since: cache.Now()}
+	fd, err := dir.Open(at.name, unix.O_PATH, 0)
 	if err != nil {
-		return origin.Attr{}, err
+		return s, err
 	}
-	a, err := fd.Stat("", origin.Cached)
+	if s.attr, err = fd.Stat("", origin.Cached); s.attr.Device() == o.node.system.device {
+		s.handle = o.node.system.handle(fd, "")
+	}
 	held := origin.NewDescriptor(fd)
 	o.mu.Lock()
 	if o.retries[task.ID(o.header.Pid)] == r {
@@ -184,7 +187,7 @@ func (o *op) holdFor(r *retry, dir origin.FD, name string) (origin.Attr, error) 
 	if held != nil {
 		held.Drop()
 	}
-	return a, err
+	return s, err
 }
 
 // reachLink is reach for the op's node, which is a symlink that the kernel may be following for an open.
@@ -228,11 +231,11 @@ func (o *op) takeRetry(n *node, flags int) (found *opened, second bool) {
 		defer r.unpin()
 		since := cache.Now()
 		if fd, err := r.held.Reopen(flags & passedFlags); err == nil {
-			found, _ = describe(fd, place{}, since, o.thread.Who(), origin.FromServer) // without it, the name is tried
+			found, _ = n.system.describe(fd, place{}, since, o.thread.Who(), origin.FromServer) // without it, the name is tried
 		}
 		return found, true
 	}
-	if !second || r.pin == nil || r.flags != flags || !r.who.Equal(o.thread.Who()) || !n.is(&r.pin.attr) {
+	if !second || r.pin == nil || r.flags != flags || !r.who.Equal(o.thread.Who()) || !n.fits(&r.pin.sighting) {
 		r.unpin()
 		return nil, second
 	}

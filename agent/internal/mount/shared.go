@@ -38,7 +38,7 @@ type consultation struct {
 // consult returns nil unless the mode shares what is said of a directory.
 func (fs *FS) consult(h *fuse.InHeader, who *origin.Cred, m mode, dir *node) *consultation {
 	terms, shares := m.shares()
-	if !shares || dir == nil {
+	if !shares || dir == nil || !dir.system.shared() {
 		return nil
 	}
 	fs.mu.Lock()
@@ -70,12 +70,19 @@ func (fs *FS) consultOn(h *fuse.InHeader, who *origin.Cred, n *node) (*consultat
 
 // ask returns nil if the call must go to the origin.
 func (c *consultation) ask(s catalog.Subject, content bool) *catalog.Known {
+	if c.who.Actual != nil && c.askAs(c.who.Actual, s, false) == nil { // see op.guardStacked
+		return nil
+	}
+	return c.askAs(c.who, s, content)
+}
+
+func (c *consultation) askAs(who *origin.Cred, s catalog.Subject, content bool) *catalog.Known {
 	fs, dir := c.FS, c.dir
-	q := &catalog.Query{Export: fs.Export, Dir: dir.fileID(), Path: c.path, Subject: s, As: c.who, Content: content}
+	q := &catalog.Query{Export: fs.Export, Dir: dir.fileID(), Path: c.path, Subject: s, As: who, Content: content}
 	return fs.Catalog.Ask(c.call, q, c.terms, func(ctx context.Context, q *catalog.Query) (a *catalog.Answer, content *catalog.Content, err error) {
-		err = fs.names.As(ctx, q.As, func(t *origin.Thread) error {
-			return (&op{FS: fs, thread: t}).inDirectory(dir, func(fd origin.FD) (err error) {
-				a, content, err = fs.Examiner.Examine(fd, q)
+		err = dir.onOrigin(ctx, forNames, q.As, func(o *op) error {
+			return o.inDirectory(dir, func(fd origin.FD) (err error) {
+				a, content, err = fs.Examiner.In(dir.system.kind).Examine(fd, q)
 				return err
 			})
 		})
@@ -85,17 +92,25 @@ func (c *consultation) ask(s catalog.Subject, content bool) *catalog.Known {
 
 // Examine is the catalog.Source for the queries of other nodes, whose directories this kernel may not know.
 func (fs *FS) Examine(ctx context.Context, q *catalog.Query) (a *catalog.Answer, content *catalog.Content, err error) {
-	err = fs.names.As(ctx, q.As, func(t *origin.Thread) error {
+	threads := fs.guests
+	if q.Dir.FileSystem == fs.root.system.name {
+		threads = fs.root.system.gates[forNames]
+	}
+	err = threads.As(ctx, q.As, func(t *origin.Thread) error {
 		return (&op{FS: fs, thread: t}).inDirectory(fs.root, func(root origin.FD) error {
 			dir, attr, crossed, err := root.Descend(q.Path)
 			if err != nil {
 				return err
 			}
 			defer dir.Close()
-			if (pagemesh.File{FileSystem: fs.Export.FileSystem(crossed), Inode: attr.Ino}) != q.Dir {
+			kind := fs.root.system.kind
+			if crossed != "" {
+				_, kind = dir.Mount()
+			}
+			if (pagemesh.File{FileSystem: fs.Export.FileSystem(crossed), Inode: attr.Ino}) != q.Dir || kind.Unsound() != nil {
 				return errRetry
 			}
-			a, content, err = fs.Examiner.Examine(dir, q)
+			a, content, err = fs.Examiner.In(kind).Examine(dir, q)
 			return err
 		})
 	})
@@ -172,37 +187,43 @@ func (fs *FS) sharedLookup(h *fuse.InHeader, who *origin.Cred, name string, out 
 	return fuse.OK, ok && c.enter(name, e.attr, e.Known, out)
 }
 
+// shows reports whether attributes from the catalog could be the node's.
+func (n *node) shows(a catalog.Attr) bool {
+	return n.fits(&sighting{attr: a.On(n.system.device), handle: a.Handle})
+}
+
 // enter is op.enter. It reports false if only the origin can tell which node is meant.
 func (c *consultation) enter(name string, attr catalog.Attr, from *catalog.Known, out *fuse.EntryOut) bool {
 	s := sighting{at: place{c.dir.id, name}, attr: attr.On(c.dir.system.device)}
-	if n := c.known(&s.attr); n != nil && c.outdated(n, attr) {
+	if c.dir.system.kind.LastingHandles() {
+		s.handle = attr.Handle
+	}
+	if n := c.known(&s); n != nil && c.outdated(n, attr) {
 		return false
 	}
 	c.mu.Lock()
-	n, number := c.search(&s.attr)
-	switch {
-	case n == nil:
-		n, _ = c.newNode(&s, c.dir.system, number, c.who) // the origin's way reports the error
-	case n.plainly(&s) || n.presumably(&s):
+	var n *node
+	switch all := c.candidates(&s); {
+	case len(all) == 0:
+		n, _ = c.newNode(&s, c.dir.system, c.who) // the origin's way reports the error
+	case all[0].plainly(&s) || all[0].presumably(&s):
+		n = all[0]
 		c.recognise(n, &s, c.who)
-	default:
-		n = nil
 	}
 	if n == nil {
 		c.mu.Unlock()
 		return false
 	}
 	// See op.leaseEntry.
-	lease := c.lease(from)
-	if from.Searchable && !n.moving && (n.isDir() || attr.Links == 1) && (c.dir.dir.rightsChanged == 0 || from.Asked > c.dir.dir.rightsChanged) {
-		n.leaseEnd = max(n.leaseEnd, cache.Now()+cache.Stamp(lease+leaseSlack))
-		c.dir.dir.leasesEnd = max(c.dir.dir.leasesEnd, n.leaseEnd)
+	dir, lease := c.dir.dir, c.lease(from)
+	dir.entered, dir.unproven = true, from.Searchable && !from.Public
+	if from.Searchable && !n.moving && (n.isDir() || attr.Links == 1) && (dir.rightsChanged == 0 || from.Asked > dir.rightsChanged) {
+		c.noteLease(c.dir, n, lease)
 		out.SetEntryTimeout(lease)
 	}
 	c.mu.Unlock()
 	c.deliver(c.call, n, out)
-	c.tell(n, &s.attr, cache.Now(), &out.Attr)
-	out.SetAttrTimeout(lease)
+	out.SetAttrTimeout(c.tell(c.call, n, &s.attr, cache.Now(), lease, &out.Attr))
 	return true
 }
 
@@ -224,11 +245,10 @@ func (fs *FS) sharedAttr(h *fuse.InHeader, n *node, out *fuse.AttrOut) bool {
 	}
 	e, ok := c.entry(name)
 	a := e.attr.On(n.system.device)
-	if !ok || e.absent || !n.is(&a) || c.outdated(n, e.attr) {
+	if !ok || e.absent || !n.shows(e.attr) || c.outdated(n, e.attr) {
 		return false
 	}
-	fs.tell(n, &a, cache.Now(), &out.Attr)
-	out.SetTimeout(c.lease(e.Known))
+	out.SetTimeout(fs.tell(c.call, n, &a, cache.Now(), c.lease(e.Known), &out.Attr))
 	return true
 }
 
@@ -266,7 +286,7 @@ func (fs *FS) about(h *fuse.InHeader, who *origin.Cred, s catalog.Subject) *cata
 		return nil
 	}
 	// An inode's number may have passed to another file.
-	if a := k.Attr.On(n.system.device); !n.is(&a) || !n.isDir() && !fs.informed(n, &a) {
+	if a := k.Attr.On(n.system.device); !n.shows(k.Attr) || !n.isDir() && !fs.informed(n, &a) {
 		return nil
 	}
 	return k

@@ -1,12 +1,12 @@
 package mount
 
 import (
+	"cmp"
 	"errors"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
-	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/conduit"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
@@ -33,10 +33,14 @@ func (fs *FS) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, f
 		}
 	}
 	var n int
-	status := fs.as(fs.data, h.who, &in.InHeader, func(o *op) (err error) {
+	status := fs.as(forData, h.who, &in.InHeader, func(o *op) (err error) {
 		n, err = o.write(h, in, data)
 		return err
 	})
+	if in.WriteFlags&fuse.WRITE_CACHE != 0 && !status.Ok() {
+		fs.failWriters(h.node, unix.Errno(status))
+		return uint32(len(data)), fuse.OK
+	}
 	if status.Ok() && h.bypassesCache() && fs.hasReaders(h.node) {
 		status = fs.status(fs.Outside.Purge(call, span))
 	}
@@ -48,14 +52,16 @@ type writing struct {
 	// flags are those of pwritev2.
 	flags  int
 	direct bool
+	// mapped says that the kernel is writing a mapping's pages back.
+	mapped bool
 }
 
-func (o *op) write(h *handle, in *fuse.WriteIn, data []byte) (int, error) {
+func (o *op) write(h held, in *fuse.WriteIn, data []byte) (int, error) {
 	var (
 		offset  = int64(in.Offset)
 		mapped  = in.WriteFlags&fuse.WRITE_CACHE != 0
 		appends = !mapped && in.Flags&unix.O_APPEND != 0
-		w       = writing{direct: !mapped && !appends && (in.Flags&unix.O_DIRECT != 0 || h.sharesPage(offset, len(data)))}
+		w       = writing{direct: !mapped && !appends && in.Flags&unix.O_DIRECT != 0, mapped: mapped}
 	)
 	// For writes that pass its cache, the kernel sends no FSYNC.
 	if in.Flags&unix.O_SYNC == unix.O_SYNC {
@@ -71,16 +77,21 @@ func (o *op) write(h *handle, in *fuse.WriteIn, data []byte) (int, error) {
 	if err := mode.write(o, h, &w); err != nil {
 		return 0, err
 	}
+	var n int
 	if appends {
-		o.call.Commit()
+		var err error
+		if n, err = o.commitAppend(h, data); err != nil {
+			return 0, err
+		}
 	}
 	file := o.fileForWrites(h)
 	defer file.Drop()
-	n, err := file.WriteAt(data, offset, w.flags, w.direct)
-	if w.direct || w.flags&(unix.RWF_SYNC|unix.RWF_DSYNC) != 0 {
+	more, direct, err := o.writeExactly(h, file, data[n:], offset, w)
+	h.node.dirty.Store(true)
+	if n += more; direct || w.flags&(unix.RWF_SYNC|unix.RWF_DSYNC) != 0 {
 		mode.flushed(h.node)
 	}
-	h.node.dirty.Store(true)
+	o.contentsChanged(h.node)
 	if n == 0 {
 		return 0, err
 	}
@@ -91,33 +102,54 @@ func (o *op) write(h *handle, in *fuse.WriteIn, data []byte) (int, error) {
 	return n, nil
 }
 
-// sharesPage reports whether a write changes part of a page that another node
-// may be writing too. If the open can read, NFS would fetch that page and send
-// all of it back, undoing the other's bytes; so such a write goes past its cache.
-func (h *handle) sharesPage(offset int64, length int) bool {
-	within := func(edge int64) bool { return edge%pagemesh.PageSize != 0 && edge < h.sizeAtOpen }
-	return h.flags&unix.O_ACCMODE == unix.O_RDWR && (within(offset) || within(offset+int64(length)))
-}
-
-// Fsync is part of fuse.RawFileSystem.
+// Fsync is part of fuse.RawFileSystem. Afterwards a program sees what others have synced, as MPI-IO expects.
 func (fs *FS) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
-	return fs.onHandle(fs.data, &in.InHeader, in.Fh, func(o *op, h *handle) error {
-		o.node.dirty.Store(false)
+	var stale bool
+	status := fs.onHandle(forData, &in.InHeader, in.Fh, func(o *op, h held) error {
 		// fsync reports an error only once, so a second one after a crash would
-		// hide it. A flush does the slow part, and leaves the error in place.
-		var flushed error
+		// hide it. A flush does the slow part, and its error is recorded.
 		if h.writes() {
 			defer fs.modeOf(o.node).flushed(o.node)
-			if flushed = h.file.Flush(); flushed != nil {
-				o.call.Commit()
-			}
+			fs.flush(h)
 		}
 		sync := unix.Fsync
 		if in.FsyncFlags&1 != 0 {
 			sync = unix.Fdatasync
 		}
-		return errors.Join(origin.Retry(func() error { return sync(int(h.file.FD)) }), flushed)
+		err := origin.Retry(func() error { return sync(int(h.file.FD)) })
+		if err = cmp.Or(fs.writeError(h.handle), err); err != nil {
+			o.call.Commit(conduit.Note{})
+			fs.clearWriteError(h.handle)
+			return err
+		}
+		stale = h.cache != nil && o.staleAfterSync(h)
+		return nil
 	})
+	if status.Ok() && stale {
+		return fs.status(fs.Outside.Purge(fs.Conduit.Call(&in.InHeader), conduit.Span{Node: conduit.Node(in.NodeId)}))
+	}
+	return status
+}
+
+// staleAfterSync reports whether the kernel's pages must go.
+func (o *op) staleAfterSync(h held) bool {
+	n := h.node
+	if !h.cache.Writing() {
+		return !o.shared(n) && !o.revalidate(h)
+	}
+	o.mu.Lock()
+	n.told.outdated = true
+	readers, w := n.hasReaders(), n.writes
+	o.mu.Unlock()
+	if !readers {
+		o.Conduit.Expire(n.id)
+		return false
+	}
+	w.mu.Lock()
+	mapped := w.mapped
+	w.mu.Unlock()
+	// msync promises nothing of the kind, and its callers would read their whole mapping again each time.
+	return !mapped || !o.systemCall().SyncsMapping()
 }
 
 // FsyncDir is part of fuse.RawFileSystem.
@@ -127,8 +159,8 @@ func (fs *FS) FsyncDir(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 
 // Fallocate is part of fuse.RawFileSystem.
 func (fs *FS) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
-	return fs.onHandle(fs.data, &in.InHeader, in.Fh, func(o *op, h *handle) error {
-		defer fs.announce(o.node)
+	return fs.onHandle(forData, &in.InHeader, in.Fh, func(o *op, h held) error {
+		defer fs.altered(o.node)
 		err := origin.Retry(func() error { return unix.Fallocate(int(h.file.FD), in.Mode, int64(in.Offset), int64(in.Length)) })
 		if err == nil && in.Mode&unix.FALLOC_FL_KEEP_SIZE == 0 {
 			fs.grown(o.node, int64(in.Offset+in.Length))
@@ -137,11 +169,18 @@ func (fs *FS) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
 	})
 }
 
+// altered follows another call than write that may have changed a file's contents.
+func (fs *FS) altered(n *node) {
+	fs.loseRun(n)
+	fs.contentsChanged(n)
+	fs.announce(n)
+}
+
 // Lseek is part of fuse.RawFileSystem. The kernel sends it for SEEK_DATA and SEEK_HOLE.
 func (fs *FS) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
 	// cp looks for the holes of every file. One that has none by its blocks need not be opened for that.
-	if h, lent, _ := fs.handle(in.Fh); lent && h.cache != nil && h.loan.grant != nil && h.cache.Version() == h.loan.version {
-		switch a := h.loan.grant.Attr; {
+	if h, lent, _ := fs.handle(in.Fh); lent && h.cache != nil && h.loan.Load().grant != nil && h.cache.Version() == h.loan.Load().version {
+		switch a := h.loan.Load().grant.Attr; {
 		case in.Offset >= a.Size:
 			return fuse.Status(unix.ENXIO)
 		case a.Blocks*512 < a.Size:
@@ -153,7 +192,7 @@ func (fs *FS) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fus
 			return fuse.OK
 		}
 	}
-	return fs.onHandle(fs.names, &in.InHeader, in.Fh, func(_ *op, h *handle) error {
+	return fs.onHandle(forNames, &in.InHeader, in.Fh, func(_ *op, h held) error {
 		offset, err := unix.Seek(int(h.file.FD), int64(in.Offset), int(in.Whence))
 		out.Offset = uint64(offset)
 		return err
@@ -172,8 +211,9 @@ func (fs *FS) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32
 		return 0, fs.status(err)
 	}
 	defer from.file.Drop()
-	status := fs.onHandle(fs.data, &in.InHeader, in.FhOut, func(_ *op, to *handle) error {
-		defer fs.announce(to.node)
+	status := fs.onHandle(forData, &in.InHeader, in.FhOut, func(_ *op, to held) error {
+		defer fs.altered(to.node)
+		defer fs.loseRun(from.node)
 		source, target := int64(in.OffIn), int64(in.OffOut)
 		err = origin.Retry(func() (err error) {
 			n, err = unix.CopyFileRange(int(from.file.FD), &source, int(to.file.FD), &target, int(min(in.Len, maxCopy)), 0)

@@ -1,12 +1,11 @@
 package mount
 
 import (
-	"time"
-
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh/agent/internal/catalog"
+	"github.com/pagemesh/pagemesh/agent/internal/conduit"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
@@ -54,8 +53,7 @@ func (fs *FS) RemoveXAttr(_ <-chan struct{}, h *fuse.InHeader, name string) fuse
 }
 
 func (fs *FS) changeXAttr(h *fuse.InHeader, name string, repeatable bool, change func(path string) error) fuse.Status {
-	var hold time.Duration
-	status := fs.asCaller(h, func(o *op) error {
+	return fs.asCaller(h, func(o *op) error {
 		if err := fs.modeOf(o.node).change(); err != nil {
 			return err
 		}
@@ -65,16 +63,14 @@ func (fs *FS) changeXAttr(h *fuse.InHeader, name string, repeatable bool, change
 		}
 		return o.reach(o.node, func(fd origin.FD) error {
 			if !repeatable {
-				o.call.Commit()
+				o.call.Commit(conduit.Note{})
 			}
 			err := change(fd.Path())
 			if fs.announce(o.node); err == nil && rights {
 				fs.Conduit.Expire(o.node.id) // the mode has changed with it
-				hold = o.rightsChanged(fd)
+				o.rightsChanged(fd)
 			}
 			return err
 		})
 	})
-	time.Sleep(hold)
-	return status
 }

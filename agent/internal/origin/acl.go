@@ -13,15 +13,18 @@ const (
 	NFS4ACL  = "system.nfs4_acl"
 )
 
-// Public reports whether everyone may search a directory, by its mode and by
-// any ACL that the origin shows. When in doubt it says no.
-func (fd FD) Public(a *Attr) bool {
-	allows, _ := fd.allows(a, unix.X_OK)
-	return allows
+// Public reports whether everyone may search a directory, by its mode and by any ACL
+// that the origin shows, and whether it has shown one or that there is none. When in doubt it says no.
+func (fd FD) Public(a *Attr) (public, shown bool) { return fd.allows(a, unix.X_OK) }
+
+// HasACL reports whether the origin shows a POSIX ACL.
+func (fd FD) HasACL() bool {
+	_, err := unix.Getxattr(fd.Path(), PosixACL, nil)
+	return err == nil
 }
 
-// Allows reports whether everyone surely has some of the rights R_OK and X_OK. An
-// origin that shows no ACLs, as with the option noacl, may still enforce some.
+// Allows reports whether everyone surely has some of the rights R_OK and X_OK, in a file
+// system that ShowsACLs. One that shows none for this file may still enforce some.
 func (fd FD) Allows(a *Attr, rights uint32) bool {
 	allows, shown := fd.allows(a, rights)
 	return allows && shown

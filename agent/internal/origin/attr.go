@@ -20,8 +20,10 @@ var (
 	Whole = Freshness{mask: unix.STATX_BASIC_STATS}
 	// SizeOnly does not insist on the times, for which NFS would first send all pending writes.
 	SizeOnly = Freshness{mask: unix.STATX_TYPE | unix.STATX_INO | unix.STATX_SIZE}
-	// Identity never asks the server, and triggers no automount. It is for the type and the inode number.
-	Identity = Freshness{flags: unix.AT_STATX_DONT_SYNC | unix.AT_NO_AUTOMOUNT, mask: unix.STATX_TYPE | unix.STATX_INO}
+	// Identity never asks the server, and triggers no automount. It is for the type, the inode number and the mount.
+	Identity = Freshness{flags: unix.AT_STATX_DONT_SYNC | unix.AT_NO_AUTOMOUNT, mask: unix.STATX_TYPE | unix.STATX_INO | unix.STATX_MNT_ID}
+	// Remembered is what the origin's client believes now, however old that is.
+	Remembered = Freshness{flags: Identity.flags, mask: Cached.mask}
 	// Listed is Cached, but triggers no automount.
 	Listed = Freshness{flags: unix.AT_NO_AUTOMOUNT, mask: Cached.mask}
 	// FromServer passes the origin's attribute cache.

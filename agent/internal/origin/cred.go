@@ -16,6 +16,8 @@ type Cred struct {
 	Groups []uint32 `cbor:"3,keyasint,omitempty"`
 	// Capabilities matter only to origins on a local file system.
 	Capabilities uint64 `cbor:"4,keyasint,omitempty"`
+	// Actual is the thread's own user while the kernel acts for it as this one, and else nil. The origin never sees it.
+	Actual *Cred `cbor:"-"`
 }
 
 // Root is the agent itself, which a server may well squash.
@@ -59,6 +61,12 @@ func Caller(thread task.ID, uid, gid uint32) (*Cred, error) {
 	// Any user has all capabilities in a user namespace of their own, so only root's count.
 	if uid == 0 {
 		c.Capabilities = status.Capabilities
+	}
+	if !slices.Contains(status.UIDs[:], uid) {
+		if c.Actual = (&Cred{UID: status.UIDs[3], GID: status.GID, Groups: status.Groups}); c.Actual.UID == 0 {
+			c.Actual.Capabilities = status.Capabilities
+		}
+		return new(c), nil
 	}
 	recent.Lock()
 	defer recent.Unlock()

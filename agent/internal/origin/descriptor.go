@@ -16,6 +16,9 @@ type FD int
 type Descriptor struct {
 	FD
 	users atomic.Int32
+	// budget is nil unless the descriptor has been charged.
+	budget *Budget
+	payer  uint32
 }
 
 // NewDescriptor returns a descriptor with one user.
@@ -31,10 +34,16 @@ func (d *Descriptor) Hold() *Descriptor {
 	return d
 }
 
+// Users returns how many there are.
+func (d *Descriptor) Users() int { return int(d.users.Load()) }
+
 // Drop removes a user. The last one closes the descriptor.
 func (d *Descriptor) Drop() {
-	if d.users.Add(-1) == 0 {
-		d.Close()
+	if d.users.Add(-1) != 0 {
+		return
+	}
+	if d.Close(); d.budget != nil {
+		d.budget.add(d.payer, -1)
 	}
 }
 

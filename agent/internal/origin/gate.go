@@ -80,6 +80,7 @@ func (t *Thread) Who() *Cred { return t.who }
 func (t *Thread) Become(who *Cred) error {
 	was := t.who
 	if was != nil && was.Equal(who) {
+		t.who = who
 		return nil
 	}
 	t.who = nil

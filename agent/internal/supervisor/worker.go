@@ -82,7 +82,7 @@ func (s *supervisor) launch(binary *os.File) (w *worker, err error) {
 
 func (s *supervisor) brief(ctx context.Context, r release, insist bool, added []*mount) error {
 	s.mu.Lock()
-	c := link.Configure{Plan: r.plan, Tuned: r.tuned, Table: s.table.id, Probes: s.table.probes, Known: s.known, Live: s.live, Insist: insist, Waiting: s.waiting()}
+	c := link.Configure{Plan: r.plan, Tuned: r.tuned, Table: s.table.id, Probes: s.table.probes, Known: s.known, Live: s.live, Insist: insist, Extends: true, Waiting: s.waiting()}
 	s.link = s.worker.link
 	s.mu.Unlock()
 	// A worker that fails may have replaced the probes already, so they count as lost until it has answered.

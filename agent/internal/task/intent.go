@@ -37,8 +37,9 @@ func Opening(id ID) bool {
 }
 
 func callOf(id ID, longestPause time.Duration) Call {
-	// The thread may not have gone to sleep yet.
-	for pause := 10 * time.Microsecond; pause < longestPause; pause *= 2 {
+	// The thread may not have gone to sleep yet. It needs a processor for that, and for a moment only.
+	const yields = 64
+	for tries, pause := 0, 10*time.Microsecond; pause < longestPause; tries++ {
 		var space [256]byte
 		text, err := readFile(id, "syscall", space[:])
 		if err != nil {
@@ -47,7 +48,12 @@ func callOf(id ID, longestPause time.Duration) Call {
 		if !strings.HasPrefix(string(text), "running") {
 			return Call(text)
 		}
-		time.Sleep(pause)
+		if tries < yields {
+			_, _, _ = unix.Syscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
+		} else {
+			time.Sleep(pause)
+			pause *= 2
+		}
 	}
 	return ""
 }
@@ -86,6 +92,31 @@ func (c Call) openFlags() (flags uint64, isOpen bool) {
 func (c Call) Creates() bool {
 	flags, isOpen := c.openFlags()
 	return isOpen && flags&unix.O_CREAT != 0
+}
+
+// Opens returns the rights that the call needs if it opens a file that is there already, and else 0.
+func (c Call) Opens() Rights {
+	if flags, isOpen := c.openFlags(); !isOpen || flags&(unix.O_CREAT|unix.O_PATH) != 0 {
+		return 0
+	}
+	return c.Needs()
+}
+
+// ByDescriptor reports whether the call starts from an open file or directory, and not from a path alone.
+func (c Call) ByDescriptor() bool {
+	number, registers := c.parts()
+	if number < 0 {
+		return false
+	}
+	// A path is an address, and AT_FDCWD is negative.
+	first, err := strconv.ParseUint(registers[0], 0, 64)
+	return err == nil && first < 1<<16
+}
+
+// SyncsMapping reports whether the call is msync.
+func (c Call) SyncsMapping() bool {
+	number, _ := c.parts()
+	return number == unix.SYS_MSYNC
 }
 
 // ReadsLink reports whether the call is readlink.

@@ -16,7 +16,9 @@ type ID uint32
 // Status is the part of /proc/ID/status that the agent uses.
 type Status struct {
 	// UIDs are the real, effective, saved and file system user ids.
-	UIDs   [4]uint32
+	UIDs [4]uint32
+	// GID is the file system group id.
+	GID    uint32
 	Groups []uint32
 	// Capabilities are the effective ones, within the thread's user namespace.
 	Capabilities uint64
@@ -80,6 +82,10 @@ func parseStatus(text []byte) (Status, error) {
 			}
 			if i == len(s.UIDs) {
 				seen |= 1
+			}
+		case "Gid":
+			for field := range bytes.FieldsSeq(value) {
+				s.GID = uint32(number(field, 10, 32))
 			}
 		case "Groups":
 			for field := range bytes.FieldsSeq(value) {

@@ -15,7 +15,7 @@ const sample = "Name:\tUid: 0\\nCapEff: f\nUid:\t1\t2\t3\t4\nGid:\t5\t5\t5\t5\nG
 	"SigPnd:\t0001\nShdPnd:\t0002\nSigBlk:\t0010\nSigIgn:\t0020\nSigCgt:\t0040\nCapPrm:\tffff\nCapEff:\t000001c000000001\n"
 
 func TestParseStatus(t *testing.T) {
-	want := Status{UIDs: [4]uint32{1, 2, 3, 4}, Groups: []uint32{10, 4294967294}, Capabilities: 0x1c000000001, pending: 3, harmless: 0x70}
+	want := Status{UIDs: [4]uint32{1, 2, 3, 4}, GID: 5, Groups: []uint32{10, 4294967294}, Capabilities: 0x1c000000001, pending: 3, harmless: 0x70}
 	if got, err := parseStatus([]byte(sample)); err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("the status is %+v (%v), want %+v", got, err, want)
 	}
@@ -40,7 +40,7 @@ func FuzzParseStatus(f *testing.F) {
 				t.Fatalf("without %q, the status is %+v", key, s)
 			}
 		}
-		canonical := fmt.Sprintf("Uid: %v\nGroups: %v\nSigPnd: %x\nSigCgt: %x\nCapEff: %x", s.UIDs, s.Groups, s.pending, s.harmless, s.Capabilities)
+		canonical := fmt.Sprintf("Uid: %v\nGid: %d\nGroups: %v\nSigPnd: %x\nSigCgt: %x\nCapEff: %x", s.UIDs, s.GID, s.Groups, s.pending, s.harmless, s.Capabilities)
 		if again, err := parseStatus([]byte(strings.NewReplacer("[", "", "]", "").Replace(canonical))); err != nil || !reflect.DeepEqual(again, s) {
 			t.Fatalf("%+v comes back as %+v (%v)", s, again, err)
 		}

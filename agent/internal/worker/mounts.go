@@ -56,7 +56,7 @@ func (w *worker) attach(a link.Attach, files []int) (err error) {
 	}
 	config := mount.Config{
 		At: m.Spec.At, Export: m.Export, Root: origin.FD(files[1]), Lease: mount.Lease,
-		MaxDirectories: w.limits.directories, Table: w.config.Table,
+		MaxDirectories: w.limits.directories, Table: w.config.Table, Device: m.Device, Descriptors: &w.descriptors,
 		Conduit: m.conduit, Ledger: m.ledger, Store: w.store, Fetcher: w.fetcher, Meter: &w.meter, Outside: m, Resident: m.resident, Log: log,
 		Policies: &w.policies, Standard: m.standard(), Catalog: w.catalog, ReadAhead: &w.readAhead,
 		Examiner: catalog.Examiner{Settle: w.settings.Settle, Listed: m.Listed}, MountsBelow: m.Below(), Tiered: w.settings.Disk != nil,
@@ -71,6 +71,9 @@ func (w *worker) attach(a link.Attach, files []int) (err error) {
 		w.catalog.Refresh(m.Export, "")
 	}
 	w.claim(m.resumption.Descriptors)
+	if err := m.fs.Unshared(); err != nil {
+		log.Warn("serving the origin without peers and disk", "error", err)
+	}
 	if w.probes != nil {
 		if err := w.probes.Watch(bpf.Device(m.Device)); err != nil {
 			log.Warn("the probes cannot follow this mount, so it has no discards", "error", err)
@@ -93,6 +96,7 @@ func (w *worker) start(m *served) {
 		m.resumption = nil
 		if m.conduit.Resumed() {
 			m.setReadAhead()
+			m.raiseBackground()
 		}
 		m.conduit.Serve(m.fs, m.setReadAhead)
 
@@ -153,6 +157,12 @@ func (m *served) setReadAhead() {
 	}
 }
 
+// raiseBackground is for a connection that an earlier release has accepted, with a lower bound.
+func (m *served) raiseBackground() {
+	file := fmt.Sprintf("/sys/fs/fuse/connections/%d/max_background", unix.Minor(m.Device))
+	_ = os.WriteFile(file, []byte(strconv.Itoa(conduit.MaxBackground)), 0) // without fusectl it stays until the next start
+}
+
 func (m *served) resident(inode uint64, b pagemesh.Block) pagemesh.Pages {
 	if m.worker.probes != nil {
 		if pages, err := m.worker.probes.Resident(bpf.Device(m.Device), inode, b); err == nil {
@@ -167,6 +177,8 @@ func (m *served) Purge(ctx context.Context, s conduit.Span) error {
 	_, err := m.worker.askSupervisor(ctx, link.Message{Purge: &link.Purge{Mount: m.id, Span: s}})
 	if errors.Is(err, link.ErrClosed) || errors.Is(err, errSilent) {
 		return conduit.Purge(m.device, s)
+	} else if err == nil && !m.worker.config.Extends {
+		_ = conduit.Extend(m.device, s) // fails only if the kernel has dropped the inode
 	}
 	return err
 }

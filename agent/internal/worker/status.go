@@ -27,7 +27,11 @@ func (w *worker) status() *control.Status {
 		Members: []control.Member{}, Mounts: []control.Mount{}, Waiting: *w.waiting.Load(), Runtime: readRuntime(),
 	}
 	for _, m := range w.allMounts() {
-		s.Mounts = append(s.Mounts, control.Mount{Origin: m.Spec.Origin, At: m.Spec.At, Export: m.Export, Consistency: m.decide(m.Spec.At).Mode})
+		shown := control.Mount{Origin: m.Spec.Origin, At: m.Spec.At, Export: m.Export, Consistency: m.decide(m.Spec.At).Mode}
+		if err := m.fs.Unshared(); err != nil {
+			shown.Unshared = err.Error()
+		}
+		s.Mounts = append(s.Mounts, shown)
 		inodes, opens := m.fs.Counts()
 		s.Inodes, s.OpenFiles, s.CallsInDoubt = s.Inodes+inodes, s.OpenFiles+opens, s.CallsInDoubt+m.conduit.InDoubt()
 		if w.probes != nil {

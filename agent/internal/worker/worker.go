@@ -29,6 +29,7 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/mesh"
 	"github.com/pagemesh/pagemesh/agent/internal/meter"
 	"github.com/pagemesh/pagemesh/agent/internal/metrics"
+	"github.com/pagemesh/pagemesh/agent/internal/origin"
 	"github.com/pagemesh/pagemesh/agent/internal/policy"
 	"github.com/pagemesh/pagemesh/agent/internal/tune"
 	"github.com/pagemesh/pagemesh/bpf"
@@ -47,6 +48,7 @@ type worker struct {
 	// supervisorPID is noted at the start: an orphan's parent is another process.
 	supervisorPID int
 	limits        limits
+	descriptors   origin.Budget
 	// orders is held while one of the supervisor's messages is carried out.
 	orders sync.Mutex
 	// strays are the descriptors that the last worker left, and nothing has claimed yet.

@@ -57,7 +57,11 @@ func printStatus(out io.Writer, s *agent.Status) error {
 	t.row()
 	t.row("MOUNT", "ORIGIN", "EXPORT", "CONSISTENCY")
 	for _, m := range s.Mounts {
-		t.row(m.At, m.Origin, string(m.Export), m.Consistency.String())
+		mode := m.Consistency.String()
+		if m.Unshared != "" {
+			mode += "; not shared: " + m.Unshared
+		}
+		t.row(m.At, m.Origin, string(m.Export), mode)
 	}
 	t.row()
 	if len(s.Waiting) > 0 {
