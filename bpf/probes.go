@@ -85,8 +85,10 @@ func (p *Probes) listen() (*Probes, error) {
 const DefaultBatch = 400
 
 // SetBatch sets the number of evicted blocks that makes a batch due at once.
-func (p *Probes) SetBatch(blocks uint32) error {
-	shift := bits.TrailingZeros(uint(os.Getpagesize() / pagemesh.PageSize))
+func (p *Probes) SetBatch(blocks uint32) error { return p.set(blocks, os.Getpagesize()) }
+
+func (p *Probes) set(blocks uint32, kernelPage int) error {
+	shift := bits.TrailingZeros(uint(kernelPage / pagemesh.PageSize))
 	return p.maps.Settings.Put(uint32(0), probesSettings{Batch: blocks, PageShift: uint32(shift)})
 }
 

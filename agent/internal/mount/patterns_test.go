@@ -9,15 +9,22 @@ import (
 
 // pagesOf returns the READ that the kernel sends for a record.
 func pagesOf(offset, length int64) (int64, int64) {
-	const mask = pagemesh.PageSize - 1
+	mask := kernelPage - 1
 	return offset &^ mask, (offset+length+mask)&^mask - offset&^mask
 }
 
 func TestStridePredictsTheNextRead(t *testing.T) {
+	defer func(actual int64) { kernelPage = actual }(kernelPage)
+	for _, kernelPage = range []int64{4 << 10, 16 << 10, 64 << 10} {
+		predictStrides(t)
+	}
+}
+
+func predictStrides(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
 	for range 500 {
 		record := 1 + random.Int64N(100_000)
-		gap := record + 4*pagemesh.PageSize + random.Int64N(1<<20)
+		gap := record + 4*kernelPage + random.Int64N(1<<20)
 		if random.IntN(2) == 0 {
 			gap = -gap
 		}
@@ -37,7 +44,7 @@ func TestStridePredictsTheNextRead(t *testing.T) {
 			}
 		}
 		if hits < steps*9/10 {
-			t.Fatalf("records of %d bytes, %d apart from %d: %d of %d were predicted", record, gap, start, hits, steps)
+			t.Fatalf("pages of %d bytes, records of %d, %d apart from %d: %d of %d were predicted", kernelPage, record, gap, start, hits, steps)
 		}
 	}
 }

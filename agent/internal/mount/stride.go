@@ -2,6 +2,7 @@ package mount
 
 import (
 	"context"
+	"os"
 	"slices"
 	"sync"
 	"time"
@@ -50,7 +51,10 @@ type guess struct {
 	n      int           // 0 if the fetch has failed
 }
 
-func near(a, b int64) bool { return max(a-b, b-a) <= pagemesh.PageSize }
+// kernelPage is what the kernel rounds a READ to, which may be more than pagemesh.PageSize.
+var kernelPage = int64(os.Getpagesize())
+
+func near(a, b int64) bool { return max(a-b, b-a) <= kernelPage }
 
 // note takes a READ, and reports whether it goes on with the pattern.
 func (s *stride) note(offset, length int64) bool {
@@ -74,7 +78,7 @@ func (s *stride) note(offset, length int64) bool {
 func (s *stride) predict(step int64) (offset, length int64) {
 	offset, length = s.last+(step-s.steps)*(s.last-s.first)/s.steps, s.length
 	if s.ragged {
-		offset, length = offset&^(pagemesh.PageSize-1)-pagemesh.PageSize, length+3*pagemesh.PageSize
+		offset, length = offset&^(kernelPage-1)-kernelPage, length+3*kernelPage
 	}
 	return offset, length
 }

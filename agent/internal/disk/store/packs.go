@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/agent/internal/buffer"
 )
 
 const (
@@ -109,12 +110,42 @@ func (d *Dir) punch(s span) (err error) {
 	if s.length == packSize {
 		err = unix.Unlink(d.pack(s.place.pack()))
 	} else {
-		err = d.inPack(s.place, unix.O_WRONLY, func(fd int) error { return unix.Fallocate(fd, punchHole, s.place.offset(), int64(s.length)) })
+		err = d.inPack(s.place, unix.O_WRONLY, func(fd int) error {
+			var st unix.Statfs_t
+			if err := unix.Fstatfs(fd, &st); err == nil {
+				s = d.widen(s, int(st.Bsize))
+			}
+			return unix.Fallocate(fd, punchHole, s.place.offset(), int64(s.length))
+		})
 	}
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return fmt.Errorf("free a part of a pack: %w", err)
 	}
 	return nil
+}
+
+// widen takes a hole to the edges of the file system's blocks, where all up to there reads as zeros. Only whole
+// blocks are freed, and they are larger than a sector on ZFS, and on tmpfs or Btrfs under a kernel with larger pages.
+func (d *Dir) widen(s span, block int) span {
+	if block <= sector || block > buffer.Max || packSize%block != 0 {
+		return s
+	}
+	blank := func(from place, length int) bool {
+		if length == 0 {
+			return false
+		}
+		into := buffer.Get(length)
+		defer into.Release()
+		n, err := d.readPack(from, into.Bytes())
+		return err == nil && isZero(into.Bytes()[:n])
+	}
+	if before := int(s.place.offset()) % block; blank(s.place-place(before), before) {
+		s = span{s.place - place(before), s.length + before}
+	}
+	if after := (block - int(s.end().offset())%block) % block; blank(s.end(), after) {
+		s.length += after
+	}
+	return s
 }
 
 // Sweep frees what a crash has left behind: chunks that were written but never
