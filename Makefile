@@ -14,8 +14,12 @@ export PAGEMESH_BIN := $(CURDIR)/bin/test/pagemesh
 export PAGEMESH_BIN_CORRUPT := $(CURDIR)/bin/test/pagemesh-corrupt
 export PAGEMESH_BIN_NOVERSION := $(CURDIR)/bin/test/pagemesh-noversion
 export PAGEMESH_BIN_LAB := $(CURDIR)/bin/test/lab
+export PAGEMESH_BIN_RELEASE := $(CURDIR)/bin/test/pagemesh-release
 export PAGEMESH_INSTALLS := $(CURDIR)/bin/test/installs
 export PAGEMESH_GUEST_SUITE := $(CURDIR)/bin/test/guest-suite
+
+# The last release, whose nodes, supervisor and disk cache the tests run against.
+RELEASE := 3b144b8
 
 LINT_VERSION := v2.15.0
 LINT := bin/golangci-lint-$(LINT_VERSION)/golangci-lint
@@ -49,7 +53,7 @@ SHARE := $(DESTDIR)$(PREFIX)/share
 VERSION := 0.1.0
 ARCHS := amd64 arm64
 
-.PHONY: build all install package demo bench test test-binaries test-installs race race-binaries soak soak-faults soak-native soak-guest lint generate
+.PHONY: build all install package demo bench test test-binaries test-installs test-release race race-binaries soak soak-faults soak-native soak-guest lint generate
 
 build:
 	go build -o bin/pagemesh ./tools/pagemesh
@@ -119,9 +123,13 @@ test-installs:
 	clone=$$(mktemp -d) && trap 'rm -rf "$$clone"' EXIT && git clone -q . "$$clone" && \
 		$(MAKE) -s -C "$$clone" install PREFIX=/opt/pagemesh DESTDIR='$(PAGEMESH_INSTALLS)/clone'
 
+test-release:
+	tree=$$(mktemp -d) && trap 'rm -rf "$$tree"' EXIT && git archive -o "$$tree/tar" $(RELEASE) && tar -xf "$$tree/tar" -C "$$tree" && \
+		go build -C "$$tree" -buildvcs=false -o '$(PAGEMESH_BIN_RELEASE)' ./tools/pagemesh
+
 test: test-binaries
 	@$(INSTALL) test
-	$(MAKE) test-installs
+	$(MAKE) test-installs test-release
 	go test -c -o '$(PAGEMESH_GUEST_SUITE)' -tags guest ./tests/guest/suite
 	$(GO_TEST) -timeout 25m ./... $(TEST)
 
