@@ -106,7 +106,7 @@ func (r *reader) flush(ctx context.Context) {
 	}
 	lacking, err := r.Disk(ctx, r.action, r.batch)
 	if len(lacking) > 0 {
-		// Pages that an earlier worker fetched have no sums, and are stored only if they are fetched again.
+		// Pages that a killed worker fetched have no sums, and are stored only if they are fetched again.
 		for _, i := range lacking {
 			if i >= 0 && i < len(r.batch) {
 				r.refetch(r.files[i], int64(r.batch[i].Stripe)*stripeSize)

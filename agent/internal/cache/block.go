@@ -39,6 +39,20 @@ func (b *block) remove(pages pagemesh.Pages) {
 	b.pages, b.sums = rest, sums
 }
 
+// block returns a block's record, which must not be left empty.
+func (f *File) block(number pagemesh.Block) *block {
+	b := f.blocks[number]
+	if b == nil {
+		if f.blocks == nil {
+			f.blocks = map[pagemesh.Block]*block{}
+		}
+		b = &block{}
+		f.blocks[number] = b
+		f.count(1)
+	}
+	return b
+}
+
 // count adds to the blocks that the store's limit bounds. A small file's is not
 // among them: it takes less than the file's own record, which lasts as long as the kernel's inode.
 func (f *File) count(blocks int) {

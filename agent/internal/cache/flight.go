@@ -93,15 +93,7 @@ func (m *Miss) Land(fl *Flight, sums []pagemesh.Sum, fromOrigin bool) {
 		m.fail(fl)
 		return
 	}
-	b := f.blocks[fl.Extent.Block]
-	if b == nil {
-		if f.blocks == nil {
-			f.blocks = map[pagemesh.Block]*block{}
-		}
-		b = &block{}
-		f.blocks[fl.Extent.Block] = b
-		f.count(1)
-	}
+	b := f.block(fl.Extent.Block)
 	b.put(fl.Extent.Pages, sums)
 	if fromOrigin {
 		fl.read = Now()

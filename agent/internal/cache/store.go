@@ -80,8 +80,8 @@ func (s *Store) Add(id pagemesh.Identity, inode Inode) *File {
 }
 
 // Resume starts the bookkeeping of an inode that an earlier worker served. Its
-// pages are of the kept version, or of any if that is nil. They have no sums,
-// so they are never offered.
+// pages are of the kept version, or of any if that is nil. They are offered
+// only if their sums are inherited too.
 func (s *Store) Resume(id pagemesh.Identity, inode Inode, kept *pagemesh.Version) *File {
 	f := s.Add(id, inode)
 	f.mu.Lock()

@@ -20,7 +20,7 @@ func (w *worker) attachProbes() *bpf.Legacy {
 		w.probesNote.Store(new(err.Error()))
 		return nil
 	}
-	w.probes, w.pump = probes, discard.NewPump(probes)
+	w.probes, w.pump, w.probesInherited = probes, discard.NewPump(probes), legacy == w.config.Probes
 	w.probesNote.Store(new(control.ProbesAttached))
 	return legacy
 }
@@ -33,7 +33,9 @@ func (w *worker) findProbes() (*bpf.Probes, *bpf.Legacy, error) {
 		}
 	}
 	defer debug.FreeOSMemory() // of the kernel's type information
-	probes, err := bpf.Load(bpf.Limits{Resident: uint32(w.limits.blocks), Evicted: maxEvicted})
+	// A small file takes an entry too. Each possible entry costs the map 16 bytes.
+	resident := max(w.limits.blocks, min(4*w.limits.blocks, 1<<21))
+	probes, err := bpf.Load(bpf.Limits{Resident: uint32(resident), Evicted: maxEvicted})
 	if err != nil {
 		return nil, nil, err
 	}

@@ -71,6 +71,8 @@ type worker struct {
 	catalog    *catalog.Catalog
 	debts      debts
 	disk       diskTier
+	// probesInherited says that the probes are the last worker's, and so know of its pages.
+	probesInherited bool
 
 	// member ends when this node leaves the cluster.
 	member context.Context
@@ -235,6 +237,9 @@ func (w *worker) serve() {
 	// Closing may wait for the server.
 	go func(strays map[int]bool) {
 		for fd := range strays {
+			w.inheritSums(fd)
+		}
+		for fd := range strays {
 			_ = unix.Close(fd)
 		}
 	}(w.strays)
@@ -259,6 +264,7 @@ func (w *worker) handOver() error {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
 	defer cancel()
+	defer w.bequeathSums()()
 	mounts := w.allMounts()
 	defer func() {
 		for _, m := range mounts {
