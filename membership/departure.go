@@ -88,8 +88,8 @@ func (goodbye) UniqueBroadcast()                      {}
 func (d *delegate) NotifyMsg(message []byte) {
 	for _, life := range d.hear(message) {
 		d.goodbyes.QueueBroadcast(goodbye(life))
+		d.goodbyes.Prune(maxLost) // which panics on a queue that has never had anything
 	}
-	d.goodbyes.Prune(maxLost)
 }
 
 func (d *delegate) GetBroadcasts(overhead, limit int) [][]byte {
