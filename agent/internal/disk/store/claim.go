@@ -69,8 +69,12 @@ func (c *change) ensureClaim(k Key) {
 func (s *Store) Claim(k Key, claim FileClaim) error {
 	c, version := s.begin(), k.First()
 	old, _ := c.claimOf(version)
-	if c.err != nil || old.Path == claim.Path {
+	if c.err != nil || old == claim {
 		return c.err
+	}
+	if old.Path == claim.Path {
+		c.setClaim(version, &claim)
+		return c.commit()
 	}
 	var earlier []Key
 	c.note(s.index.scan(claim.at(), nil, func(key, _ []byte) bool {
