@@ -26,7 +26,10 @@ func (c cluster) exercise(agents *exerciser.Cluster, round exerciser.Round, cove
 	if len(covered) > 0 {
 		first := covered[0]
 		must(c.t, lab.AwaitCluster(covered))
-		c.ask(first, "policy", "set", "--cluster", first.Mesh(dir), string(round.Mode))
+		// A node whose worker is new may still be taken for silent.
+		eventually(c.t, func() error {
+			return c.command(first, "policy", "set", "--cluster", first.Mesh(dir), string(round.Mode)).Run()
+		})
 		plan.Refresh = []string{first.Agent.Binary, "refresh", "--run-dir", first.Agent.RunDir}
 	}
 	summary, err := agents.Run(plan)

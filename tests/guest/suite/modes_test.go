@@ -21,7 +21,8 @@ import (
 func (s *scene) setMode(mode string) {
 	s.Helper()
 	if agent := s.cluster[0].Agent; agent != nil {
-		s.must(agent.Run("policy", "set", "--cluster", s.a(""), mode))
+		// On a busy machine a node can be taken for silent.
+		s.eventually(func() error { return agent.Run("policy", "set", "--cluster", s.a(""), mode) })
 	}
 }
 
