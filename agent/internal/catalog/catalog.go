@@ -91,6 +91,7 @@ func (c *Catalog) SetLimit(bytes int64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.limit = int(bytes)
+	c.dropContents(always)
 	c.trim()
 }
 

@@ -17,7 +17,7 @@ const (
 	MaxEntries      = 16384
 	maxListingBytes = 3 << 20
 	maxDirSize      = 2 << 20
-	// entryBytes is what an Entry takes beside its name, in memory or on the wire.
+	// entryBytes is what an Entry takes beside its name, on the wire.
 	entryBytes = 120
 	// MaxContent is the size of the largest file that travels with its Open.
 	MaxContent = 128 << 10
@@ -72,7 +72,8 @@ func (x Examiner) Examine(dir origin.FD, q *Query) (*Answer, *Content, error) {
 	if errors.Is(err, unix.EACCES) || errors.Is(err, unix.EPERM) {
 		return &Answer{Direct: true}, nil, nil
 	}
-	return &e.answer, e.content, err
+	// A copy: a pointer into e would keep the file's bytes for as long as the answer.
+	return new(e.answer), e.content, err
 }
 
 type examination struct {

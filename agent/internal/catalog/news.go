@@ -50,8 +50,8 @@ func (c *Catalog) void(r *record, lapsed bool) {
 	if !lapsed {
 		r.busyUntil = r.notBefore + cache.Stamp(busyFor)
 	}
-	for k, known := range r.answers {
-		if !k.frozen {
+	for _, known := range r.answers {
+		if !known.key.frozen {
 			c.remove(known)
 		}
 	}
@@ -208,8 +208,8 @@ func (c *Catalog) sweep() {
 	c.mu.Lock()
 	for _, r := range c.records {
 		traced := len(r.flights) > 0
-		for k, known := range r.answers {
-			if !k.frozen && !known.orphan {
+		for _, known := range r.answers {
+			if !known.key.frozen && !known.orphan {
 				sources[source{r, known.via}], traced = true, true
 			}
 		}

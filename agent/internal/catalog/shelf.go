@@ -2,10 +2,13 @@ package catalog
 
 import (
 	"container/list"
+	"hash/maphash"
+	"maps"
 	"math"
 	"path"
 	"sync/atomic"
 	"time"
+	"unsafe"
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
@@ -13,11 +16,13 @@ import (
 )
 
 const (
-	// What a record and an answer take beside their parts of varying size.
-	recordBytes, answerBytes = 512, 640
+	// What a record and an answer take beside their parts of varying size: their structs as the allocator
+	// rounds them, an element of the list, and a place in a map that may be mostly empty.
+	recordBytes = 640
+	answerBytes = int(unsafe.Sizeof(Known{})+unsafe.Sizeof(Answer{}))*9/8 + 48 + 80
 	// subscriberBytes is a node's place in a map, with the room that maps keep free.
 	subscriberBytes = 128
-	// A small file's bytes wait for a crowd so long, and so many of them. Then the page caches have them.
+	// A small file's bytes wait for a crowd so long, and take so much at most, or a quarter of the limit. Then the page caches have them.
 	contentLasts = 5 * time.Second
 	maxContents  = 16 << 20
 	maxRefreshes = 256
@@ -36,6 +41,11 @@ type key struct {
 	user   string
 	frozen bool
 }
+
+var keySeed = maphash.MakeSeed()
+
+// hash stands for a key in its record's map, which would be the largest part of a small answer.
+func (k key) hash() uint64 { return maphash.Comparable(keySeed, k) }
 
 // Known is an answer, and when the origin was asked for it.
 type Known struct {
@@ -57,18 +67,31 @@ type Known struct {
 func (k *Known) Content() *Content { return k.content.Load() }
 
 func (k *Known) bytes() int {
-	n := answerBytes + len(k.key.path) + len(k.key.user) + len(k.key.subject.Name) + len(k.key.subject.XAttr) + len(k.Text)
+	n := answerBytes
+	for _, size := range [...]int{
+		len(k.key.path), len(k.key.user), len(k.key.subject.Name), len(k.key.subject.XAttr), cap(k.Text),
+		cap(k.Entries) * int(unsafe.Sizeof(Entry{})), 4 * cap(k.byName),
+	} {
+		n += allocated(size)
+	}
 	for i := range k.Entries {
-		n += entryBytes + len(k.Entries[i].Name)
+		n += allocated(len(k.Entries[i].Name))
 	}
 	return n
 }
 
+// allocated is about what the allocator takes for an object, and seldom less.
+func allocated(size int) int { return (size + size/8 + 15) &^ 15 }
+
+func (c *Content) bytes() int { return answerBytes + allocated(len(c.Data)) + allocated(4*len(c.Sums)) }
+
 // record is all about one directory. It is used after each of its answers, so it is evicted after them.
 type record struct {
-	export  pagemesh.Export
-	dir     pagemesh.File
-	answers map[key]*Known
+	export pagemesh.Export
+	dir    pagemesh.File
+	// answers are by the hash of their key. peak is the most that the map has had.
+	answers map[uint64]*Known
+	peak    int
 	flights map[key]*flight
 	// notBefore voids the leased answers that were asked for earlier.
 	notBefore cache.Stamp
@@ -126,8 +149,8 @@ func (s *shelf) record(export pagemesh.Export, dir pagemesh.File) *record {
 // find returns the user's answer or a public one, if it was asked for since a time.
 func (s *shelf) find(r *record, k key, since cache.Stamp) (found *Known, stale bool) {
 	for _, k.user = range [...]string{k.user, ""} {
-		known := r.answers[k]
-		if known == nil {
+		known := r.answers[k.hash()]
+		if known == nil || known.key != k {
 			continue
 		}
 		lapsed := known.orphan && !k.frozen && s.now()-known.Asked > cache.Stamp(orphanLasts)
@@ -144,14 +167,15 @@ func (s *shelf) put(r *record, k key, known *Known) {
 	if known.Public {
 		k.user = ""
 	}
-	if old := r.answers[k]; old != nil {
+	if old := r.answers[k.hash()]; old != nil {
 		s.remove(old)
 	}
 	if r.answers == nil {
-		r.answers = map[key]*Known{}
+		r.answers = map[uint64]*Known{}
 	}
 	known.record, known.key, known.use = r, k, s.recent.PushFront(known)
-	r.answers[k] = known
+	r.answers[k.hash()] = known
+	r.peak = max(r.peak, len(r.answers))
 	s.recent.MoveToFront(r.use)
 	s.bytes += known.bytes()
 	s.trim()
@@ -159,15 +183,18 @@ func (s *shelf) put(r *record, k key, known *Known) {
 
 func (s *shelf) remove(known *Known) {
 	r := known.record
-	if delete(r.answers, known.key); len(r.answers) == 0 {
-		r.answers = nil // a map keeps its memory
+	// A map keeps its memory.
+	if delete(r.answers, known.key.hash()); len(r.answers) == 0 {
+		r.answers, r.peak = nil, 0
+	} else if len(r.answers) < r.peak/2 {
+		r.answers, r.peak = maps.Collect(maps.All(r.answers)), len(r.answers)
 	}
 	s.recent.Remove(known.use)
 	s.bytes -= known.bytes()
 }
 
 func (s *shelf) trim() {
-	for s.bytes > s.limit && s.recent.Len() > 0 {
+	for s.bytes+s.contentBytes > s.limit && s.recent.Len() > 0 {
 		switch oldest := s.recent.Back().Value.(type) {
 		case *Known:
 			s.remove(oldest)
@@ -183,22 +210,23 @@ func (s *shelf) trim() {
 
 func (s *shelf) keepContent(known *Known, c *Content) {
 	known.content.Store(c)
-	s.contents, s.contentBytes = append(s.contents, known), s.contentBytes+len(c.Data)+answerBytes
+	s.contents, s.contentBytes = append(s.contents, known), s.contentBytes+c.bytes()
 	s.dropContents(always)
+	s.trim()
 }
 
 // dropContents drops those that were asked for before a time, and those that there is no room for.
 func (s *shelf) dropContents(before cache.Stamp) {
-	for len(s.contents) > 0 && (s.contentBytes > maxContents || s.contents[0].Asked < before) {
-		s.contentBytes -= len(s.contents[0].content.Swap(nil).Data) + answerBytes
+	for len(s.contents) > 0 && (s.contentBytes > min(maxContents, s.limit/4) || s.contents[0].Asked < before) {
+		s.contentBytes -= s.contents[0].content.Swap(nil).bytes()
 		s.contents[0], s.contents = nil, s.contents[1:]
 	}
 }
 
 func (s *shelf) forget(covers func(pagemesh.Export, string) bool) {
 	for _, r := range s.records {
-		for k, known := range r.answers {
-			if covers(r.export, k.path) {
+		for _, known := range r.answers {
+			if covers(r.export, known.key.path) {
 				s.remove(known)
 			}
 		}

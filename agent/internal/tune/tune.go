@@ -60,7 +60,7 @@ var definitions = []definition{
 	{"read-ahead", "2MiB", sizes.between("0", "64MiB", func(v *Values) *int64 { return &v.ReadAhead }),
 		"How far the kernel reads ahead in files opened from now on. More fills fast or distant links; less wastes less on scattered reads."},
 	{"metadata-cache", "64MiB", sizes.between("8MiB", "64GiB", func(v *Values) *int64 { return &v.MetadataCache }),
-		"The memory for names, attributes and rights under lease and immutable. What does not fit is asked for again; a name takes about 130 bytes."},
+		"The memory for names, attributes and rights under lease and immutable. What does not fit is asked for again; a name takes about 150 bytes, and a file that has been opened 700 more."},
 	{"origin-share", "0%", shares.between("0%", "100%", func(v *Values) *float64 { return &v.OriginShare }),
 		"The share of blocks read from the server although a peer has them. It helps if the server is faster than a peer, and adds to its load."},
 	{"serve-rate", "0", rates.between("0", "1TB/s", func(v *Values) *int64 { return &v.ServeRate }),
