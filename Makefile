@@ -42,6 +42,9 @@ OPS := 5000000
 GUEST_OPS := 1000000
 KERNEL := 6.12
 NFS := 3
+# How long each fuzz target runs, and a pattern that picks some by file or name.
+FUZZTIME := 30s
+FUZZ := .
 
 NFPM_VERSION := v2.48.0
 NFPM := bin/nfpm-$(NFPM_VERSION)/nfpm
@@ -53,7 +56,7 @@ SHARE := $(DESTDIR)$(PREFIX)/share
 VERSION := 0.1.0
 ARCHS := amd64 arm64
 
-.PHONY: build all install package demo bench test test-binaries test-installs test-release race race-binaries soak soak-faults soak-native soak-guest lint generate
+.PHONY: build all install package demo bench test test-binaries test-installs test-release race race-binaries soak soak-faults soak-native soak-guest fuzz lint generate
 
 build:
 	go build -o bin/pagemesh ./tools/pagemesh
@@ -159,6 +162,13 @@ soak-guest: test-binaries
 	go test -c -o '$(PAGEMESH_GUEST_SUITE)' -tags guest ./tests/guest/suite
 	PAGEMESH_GUEST_RUN='^TestExerciser$$' PAGEMESH_GUEST_KERNEL='$(KERNEL)' PAGEMESH_GUEST_NFS='$(NFS)' \
 		PAGEMESH_GUEST_SEED=$(SEED) PAGEMESH_GUEST_OPS=$(GUEST_OPS) go test -count 1 -timeout 0 -v ./tests/guest
+
+# go test fuzzes one target at a time. It keeps an input that fails in the package's testdata.
+fuzz:
+	@set -e; grep -rEo --include '*_test.go' '^func Fuzz\w+' * | grep -E '$(FUZZ)' | while IFS=': ' read -r file _ target; do \
+		echo "$$(dirname $$file) $$target"; \
+		go test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) ./$$(dirname $$file); \
+	done
 
 lint: $(LINT)
 	go vet -tags guest ./...

@@ -8,6 +8,7 @@ import (
 	"github.com/hashicorp/memberlist"
 
 	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/internal/allocs"
 )
 
 // wireMeta is part of the protocol between nodes.
@@ -37,6 +38,7 @@ func FuzzMeta(f *testing.F) {
 	f.Add([]byte(wireMeta), []byte(net.IPv6loopback), uint16(65535))
 	f.Add([]byte("\xbb\x7f\xff\xff\xff\xff\xff\xff\xff"), []byte{1}, uint16(1))
 	f.Fuzz(func(t *testing.T, meta, ip []byte, port uint16) {
+		defer allocs.Limit(t, len(meta), 0)()
 		n := &memberlist.Node{Name: "n1", Addr: ip, Port: port, Meta: meta}
 		m, ok := decodeMember(n)
 		if !ok {

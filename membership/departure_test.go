@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/internal/allocs"
 )
 
 func TestOnlyNodesWithoutAGoodbyeAreLost(t *testing.T) {
@@ -37,4 +38,17 @@ func TestOnlyNodesWithoutAGoodbyeAreLost(t *testing.T) {
 	if len(c.Lost()) != maxLost {
 		t.Errorf("%d nodes are lost", len(c.Lost()))
 	}
+}
+
+func FuzzGoodbyes(f *testing.F) {
+	f.Add(goodbye(7).Message())
+	f.Add(slices.Concat(goodbye(8).Message(), goodbye(8).Message(), []byte{0}))
+	f.Fuzz(func(t *testing.T, message []byte) {
+		defer allocs.Limit(t, len(message), 0)()
+		c := &Cluster{members: map[pagemesh.NodeName]Member{"n1": {Node: pagemesh.Node{Name: "n1", Life: 7}}}}
+		c.depart(pagemesh.Node{Name: "n2", Life: 8})
+		if news := c.hear(message); len(news) > 2 || len(c.hear(message)) > 0 || (len(c.Lost()) == 0) != slices.Contains(news, 8) {
+			t.Errorf("the news is %v, and %v are lost", news, c.Lost())
+		}
+	})
 }

@@ -3,6 +3,8 @@ package membership
 import (
 	"net/netip"
 	"testing"
+
+	"github.com/pagemesh/pagemesh/internal/allocs"
 )
 
 // seedTexts has the zero Seed for what must be refused.
@@ -34,6 +36,7 @@ func FuzzParseSeed(f *testing.F) {
 		f.Add(text)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
+		defer allocs.Limit(t, len(text), 0)()
 		seed, err := ParseSeed(text, DefaultPort)
 		if err != nil {
 			return

@@ -16,6 +16,7 @@ import (
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/coordinator"
+	"github.com/pagemesh/pagemesh/internal/allocs"
 )
 
 var (
@@ -123,6 +124,7 @@ func FuzzFrame(f *testing.F) {
 		f.Add(unhex(wire))
 	}
 	f.Fuzz(func(t *testing.T, input []byte) {
+		defer allocs.Limit(t, len(input), 0)()
 		var r request
 		rest := bytes.NewReader(input)
 		err := readFrame(rest, &r)

@@ -11,6 +11,7 @@ import (
 	"testing/iotest"
 
 	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/internal/allocs"
 )
 
 // A lane has no way back into step, so a message must take exactly the bytes that it announces.
@@ -28,6 +29,7 @@ func FuzzLaneMessage(f *testing.F) {
 		f.Add(unhex(wire))
 	}
 	f.Fuzz(func(t *testing.T, input []byte) {
+		defer allocs.Limit(t, len(input), 0)()
 		checkLaneMessage(t, input, new(request))
 		checkLaneMessage(t, input, new(reply))
 	})
@@ -56,6 +58,7 @@ func FuzzRecords(f *testing.F) {
 		f.Add(unhex(wire), uint8(200))
 	}
 	f.Fuzz(func(t *testing.T, input []byte, size uint8) {
+		defer allocs.Limit(t, len(input), 0)()
 		const header = 5
 		for _, arriving := range []io.Reader{bytes.NewReader(input), iotest.OneByteReader(bytes.NewReader(input))} {
 			r, part := records{in: bufio.NewReaderSize(arriving, smallReadBuffer)}, make([]byte, 1+int(size))

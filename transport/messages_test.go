@@ -12,6 +12,7 @@ import (
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/coordinator"
+	"github.com/pagemesh/pagemesh/internal/allocs"
 )
 
 func TestCheckRefuses(t *testing.T) {
@@ -98,6 +99,7 @@ func FuzzRequest(f *testing.F) {
 		f.Add(unhex(wire))
 	}
 	f.Fuzz(func(t *testing.T, body []byte) {
+		defer allocs.Limit(t, len(body), 0)()
 		var r request
 		if readFrame(bytes.NewReader(framed(body)), &r) != nil || r.check() != nil {
 			return
@@ -135,6 +137,7 @@ func FuzzReply(f *testing.F) {
 		f.Add(unhex(wire))
 	}
 	f.Fuzz(func(t *testing.T, body []byte) {
+		defer allocs.Limit(t, len(body), 0)()
 		_ = readReply(bytes.NewReader(framed(body)), func(r *reply, _ io.Reader) error {
 			if r.Refusal != 0 {
 				t.Fatalf("the refusal %d counts as a reply", r.Refusal)

@@ -112,6 +112,9 @@ func expandItem(item string, room int) ([]string, error) {
 		if length += len(literal) + len(slices.MaxFunc(numbers, func(a, b string) int { return len(a) - len(b) })); length > maxHost {
 			return nil, errTooLong
 		}
+		if last := len(parts) - 1; last >= 0 && len(parts[last].numbers) == 1 { // no choice, so just text
+			literal, parts = parts[last].literal+parts[last].numbers[0]+literal, parts[:last]
+		}
 		parts, count, rest = append(parts, part{literal, numbers}), count*len(numbers), after
 	}
 	return combine(make([]string, 0, count), make([]byte, 0, length), parts), nil

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/pagemesh/pagemesh/internal/allocs"
 )
 
 var lists = map[string]string{
@@ -61,9 +63,11 @@ func FuzzExpand(f *testing.F) {
 			f.Add(text)
 		}
 	}
+	f.Add("n[1-999]" + strings.Repeat("[1]", 500))
 	f.Fuzz(func(t *testing.T, text string) {
+		check := allocs.Limit(t, len(text), 128<<20) // the most hosts, with the longest names
 		hosts, err := Expand(text)
-		if err != nil {
+		if check(); err != nil {
 			return
 		}
 		if again, err := Expand(strings.Join(hosts, ",")); len(hosts) > Max || err != nil || !slices.Equal(again, hosts) {

@@ -12,6 +12,8 @@ import (
 	"unicode/utf8"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh/internal/allocs"
 )
 
 func inUTF16(text string, order binary.AppendByteOrder) (raw []byte) {
@@ -55,6 +57,7 @@ func FuzzDecode(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
+		defer allocs.Limit(t, len(text), 0)()
 		if got, _ := decode([]byte(text)); strings.Contains(got, "\r") || len(got) > 2*len(text) {
 			t.Fatalf("%q decodes as %q", text, got)
 		}

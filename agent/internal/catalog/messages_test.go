@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/internal/allocs"
 	"github.com/pagemesh/pagemesh/transport"
 )
 
@@ -72,6 +73,7 @@ func FuzzReply(f *testing.F) {
 		f.Add(result, uint8(0))
 	}
 	f.Fuzz(func(t *testing.T, result []byte, topic uint8) {
+		defer allocs.Limit(t, len(result), 0)()
 		inWorld(t, 4, func(w *world) {
 			w.meddle = replying(result)
 			n := w.nodes[3]
@@ -124,6 +126,7 @@ func FuzzRequest(f *testing.F) {
 	f.Add(encode(request{Notice: &notice{testExport, []pagemesh.File{testDir, {}}, true}}))
 	f.Add(encode(request{}))
 	f.Fuzz(func(t *testing.T, message []byte) {
+		defer allocs.Limit(t, len(message), 0)()
 		inWorld(t, 3, func(w *world) {
 			w.answer = func(q *Query, _ *Answer) *Content {
 				if name := q.Subject.Name; name == ".." || strings.Contains(name, "/") {

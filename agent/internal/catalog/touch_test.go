@@ -2,11 +2,13 @@ package catalog
 
 import (
 	"fmt"
+	"math"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/internal/allocs"
 	"github.com/pagemesh/pagemesh/transport"
 )
 
@@ -132,6 +134,22 @@ func TestAmongEarlierReleasesANodeThatWasAwayForgetsAll(t *testing.T) {
 			time.Sleep(TrustFor)
 			w.allSee(w.nodes[1:], frozen, 1)
 			w.setDead(w.nodes[1], false)
+		}
+	})
+}
+
+func FuzzComparison(f *testing.F) {
+	refreshes := []Refresh{{Serial: 5, Export: testExport, Path: "a", Age: time.Hour}, {Serial: math.MaxUint64, Age: math.MaxInt64}}
+	for _, h := range []*history{nil, {Refreshes: refreshes}, {refreshes, 9, Refresh{Serial: 4}}, {Floor: refreshes[1]}, {Floor: Refresh{Age: -1}}} {
+		f.Add(encode(request{Comparison: &comparison{1, h}}))
+	}
+	f.Fuzz(func(t *testing.T, message []byte) {
+		defer allocs.Limit(t, len(message), 0)()
+		c := New(lone{}, func(pagemesh.Export) (Export, bool) { return Export{}, false })
+		c.Record(Refresh{Serial: 3, Export: testExport})
+		_, _ = c.Serve(t.Context(), pagemesh.Node{}, message)
+		if h := c.history.aged(c.now()); !h.valid() {
+			t.Errorf("no other node would take the history %+v", h)
 		}
 	})
 }

@@ -91,6 +91,8 @@ func openJournal(file *os.File) (*journal, error) {
 		if err := file.Truncate(page); err != nil {
 			return nil, err
 		}
+	} else if info.Size()%slotSize != page || info.Size()/slotSize > MaxRequests {
+		return nil, fmt.Errorf("the journal is damaged: its %d bytes are not a head and up to %d slots", info.Size(), MaxRequests)
 	}
 	memory, err := unix.Mmap(int(file.Fd()), 0, page+MaxRequests*slotSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_NORESERVE)
 	if err != nil {
@@ -218,4 +220,6 @@ func (j *journal) saveInit(request []byte) {
 	j.head.initLength.Store(uint32(copy(j.head.init[:], request)))
 }
 
-func (j *journal) savedInit() []byte { return j.head.init[:j.head.initLength.Load()] }
+func (j *journal) savedInit() []byte {
+	return j.head.init[:min(int(j.head.initLength.Load()), len(j.head.init))]
+}

@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh/internal/allocs"
 )
 
 // serve returns the run directory of a server that all users can reach.
@@ -147,7 +149,9 @@ func TestGuestsCannotCrowdOutRoot(t *testing.T) {
 
 func checkDecode[M Request | Reply](t *testing.T, input string, limit int64) {
 	rest := strings.NewReader(input)
+	check := allocs.Limit(t, len(input), 0)
 	m, err := decode[M](rest, limit)
+	check()
 	if used := len(input) - rest.Len(); int64(used) > limit {
 		t.Fatalf("read %d bytes with a limit of %d", used, limit)
 	}

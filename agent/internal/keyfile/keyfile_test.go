@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/internal/allocs"
 )
 
 var (
@@ -118,6 +119,7 @@ func FuzzParse(f *testing.F) {
 	// An error that has only these forms cannot quote a secret.
 	harmless := regexp.MustCompile(`^(it has (no key|more than 16 keys)|line \d+ is (not a key: it is cut short, or is not base64|too (short|long): it has \d+ bytes, and a key has 32))$`)
 	f.Fuzz(func(t *testing.T, text string) {
+		defer allocs.Limit(t, len(text), 0)()
 		keys, err := parse(text)
 		if err != nil {
 			if keys != nil || !harmless.MatchString(err.Error()) {

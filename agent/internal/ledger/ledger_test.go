@@ -11,6 +11,8 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh/internal/allocs"
 )
 
 type note struct{ Text string }
@@ -200,6 +202,7 @@ func FuzzDamagedLedger(f *testing.F) {
 		add(group)
 	}
 	f.Fuzz(func(t *testing.T, content []byte, size uint16) {
+		defer allocs.Limit(t, int(size), 0)()
 		file := memory(t)
 		_, err := file.Write(content)
 		must(t, err)

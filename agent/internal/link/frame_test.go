@@ -15,6 +15,7 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/cover"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 	"github.com/pagemesh/pagemesh/bpf"
+	"github.com/pagemesh/pagemesh/internal/allocs"
 )
 
 var (
@@ -79,6 +80,7 @@ func FuzzReadBody(f *testing.F) {
 	f.Add([]byte{0xa0}, uint32(math.MaxUint32))
 	f.Add([]byte("\xa1\x04\xa1\x09\x9a\x7f\xff\xff\xff"), uint32(9))
 	f.Fuzz(func(t *testing.T, input []byte, length uint32) {
+		defer allocs.Limit(t, len(input), MaxFrame)()
 		rest := bytes.NewReader(input)
 		got, err := readBody(rest, length)
 		used := len(input) - rest.Len()

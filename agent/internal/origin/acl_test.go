@@ -6,6 +6,8 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh/internal/allocs"
 )
 
 // posixACL has an entry for each of the given permissions.
@@ -44,6 +46,7 @@ func FuzzPosixPublic(f *testing.F) {
 		f.Add(c.acl)
 	}
 	f.Fuzz(func(t *testing.T, acl []byte) {
+		defer allocs.Limit(t, len(acl), 0)()
 		want := len(acl)%8 == 4
 		for i := 6; i < len(acl); i += 8 {
 			want = want && acl[i]&1 != 0
@@ -115,6 +118,7 @@ func FuzzNFS4Public(f *testing.F) {
 		f.Add(c.acl, "alice")
 	}
 	f.Fuzz(func(t *testing.T, acl []byte, who string) {
+		defer allocs.Limit(t, len(acl)+len(who), 0)()
 		public := nfs4Public(acl, unix.X_OK)
 		if len(acl) < 4 {
 			return

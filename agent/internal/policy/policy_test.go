@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/fxamacker/cbor/v2"
+
+	"github.com/pagemesh/pagemesh/internal/allocs"
 )
 
 var goodModes = map[string]string{
@@ -47,6 +49,7 @@ func FuzzParseMode(f *testing.F) {
 	}
 	f.Add("pin")
 	f.Fuzz(func(t *testing.T, text string) {
+		defer allocs.Limit(t, len(text), 0)()
 		if p, err := ParsePriority(text); err == nil && !strings.EqualFold(p.String(), strings.TrimSpace(text)) {
 			t.Errorf("%q is read as %s", text, p)
 		}
@@ -107,6 +110,7 @@ func FuzzRule(f *testing.F) {
 	f.Add(`/a\`, "/a")
 	f.Add("/{a,{b,[}", "/b")
 	f.Fuzz(func(t *testing.T, pattern, name string) {
+		defer allocs.Limit(t, len(pattern)+len(name), 0)()
 		// Stars and braces take time that grows steeply with their number.
 		if r := (Rule{Path: pattern, Priority: new(Pin)}); len(pattern) < 32 && len(name) < 32 && r.Check() == nil {
 			if name = path.Join("/", name); r.covers(name) && !r.covers(path.Join(name, "x")) {

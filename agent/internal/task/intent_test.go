@@ -8,6 +8,8 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh/internal/allocs"
 )
 
 func call(number, thirdArgument int) string {
@@ -49,6 +51,7 @@ func FuzzNeeds(f *testing.F) {
 	}
 	known := append([]int{unix.SYS_OPENAT, oldOpen, oldCreat, unix.SYS_CONNECT, unix.SYS_SENDTO, unix.SYS_SENDMSG}, touchOnly...)
 	f.Fuzz(func(t *testing.T, line string) {
+		defer allocs.Limit(t, len(line), 0)()
 		got := Call(line).Needs()
 		if got == allRights {
 			return

@@ -9,6 +9,8 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh/internal/allocs"
 )
 
 const sample = "Name:\tUid: 0\\nCapEff: f\nUid:\t1\t2\t3\t4\nGid:\t5\t5\t5\t5\nGroups:\t10 4294967294 \n" +
@@ -30,6 +32,7 @@ func FuzzParseStatus(f *testing.F) {
 	f.Add(sample)
 	f.Add("Uid: 0 0 0 0 0\nGroups:\nCapEff:")
 	f.Fuzz(func(t *testing.T, text string) {
+		defer allocs.Limit(t, len(text), 0)()
 		s, err := parseStatus([]byte(text))
 		if err != nil {
 			return

@@ -4,6 +4,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/pagemesh/pagemesh/internal/allocs"
 )
 
 // Each case is what is written, and how it is shown or why it is refused.
@@ -49,6 +51,7 @@ func FuzzResolve(f *testing.F) {
 		}
 	}
 	f.Fuzz(func(t *testing.T, name, text string) {
+		defer allocs.Limit(t, len(name)+len(text), 0)()
 		v, err := Resolve(Choices{Name(name): text})
 		if err != nil {
 			return

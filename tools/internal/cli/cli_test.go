@@ -9,6 +9,8 @@ import (
 	"unicode/utf8"
 
 	"github.com/spf13/cobra"
+
+	"github.com/pagemesh/pagemesh/internal/allocs"
 )
 
 func TestExitCodes(t *testing.T) {
@@ -92,6 +94,7 @@ func TestPathListReadsAsEditorsSaveIt(t *testing.T) {
 func FuzzPathList(f *testing.F) {
 	f.Add(" /a \n\n/b")
 	f.Fuzz(func(t *testing.T, text string) {
+		defer allocs.Limit(t, len(text), 0)()
 		for _, path := range splitPaths(text) {
 			if path == "" || strings.Contains(path, "\x00") || !strings.Contains(text, path) {
 				t.Fatalf("%q gives the path %q", text, path)
@@ -106,6 +109,7 @@ func FuzzPrintable(f *testing.F) {
 	}
 	hidden := func(r rune) bool { return !strconv.IsGraphic(r) }
 	f.Fuzz(func(t *testing.T, text string) {
+		defer allocs.Limit(t, len(text), 0)()
 		shown := printable(text)
 		if !utf8.ValidString(shown) || strings.ContainsFunc(shown, hidden) || printable(shown) != shown {
 			t.Fatalf("%q is shown as %q", text, shown)

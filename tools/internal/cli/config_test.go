@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/pagemesh/pagemesh/agent"
+	"github.com/pagemesh/pagemesh/internal/allocs"
 )
 
 const fullConfig = `# Café
@@ -137,8 +138,9 @@ func FuzzConfig(f *testing.F) {
 	f.Fuzz(func(t *testing.T, text string) {
 		o := parseFlags(t, "--name=flag")
 		var file configFile
+		check := allocs.Limit(t, len(text), 256<<20) // the host list that reaches the limit, and the one that passes it
 		err := file.apply(text, o.flags)
-		if o.config.Name != "flag" {
+		if check(); o.config.Name != "flag" {
 			t.Fatal("the file has overruled a flag")
 		}
 		if err != nil {

@@ -3,6 +3,8 @@ package cli
 import (
 	"strings"
 	"testing"
+
+	"github.com/pagemesh/pagemesh/internal/allocs"
 )
 
 var mountFlags = []struct {
@@ -34,6 +36,7 @@ func FuzzParseMount(f *testing.F) {
 		f.Add(c.text)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
+		defer allocs.Limit(t, len(text), 0)()
 		m, err := parseMount(text)
 		if err != nil {
 			return
