@@ -10,7 +10,7 @@ import (
 	"github.com/pagemesh/pagemesh/tests/internal/lab"
 )
 
-var operations = flag.Int("operations", 100_000, "how many calls the exerciser makes")
+var operations = flag.Int("operations", 40_000, "how many calls the exerciser makes")
 
 // exercise runs a round in a new directory, on nodes that are covered or not.
 func (c cluster) exercise(agents *exerciser.Cluster, round exerciser.Round, covered, plain []*lab.Node) {

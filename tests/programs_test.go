@@ -50,12 +50,11 @@ func TestProgramsPassWhileWorkersAreKilled(t *testing.T) {
 	all.Wait()
 }
 
-// awaitEnd is Wait for a job that may take long, but prints something now and then.
+// awaitEnd is Wait for a job whose ordinary work can outlast the lab's patience on a busy machine.
 func (j job) awaitEnd() error {
-	for {
-		printed := len(j.output())
-		if err := j.Wait(); j.Exited() || len(j.output()) == printed {
-			return err
-		}
+	err := j.Wait()
+	for i := 0; i < 3 && !j.Exited(); i++ {
+		err = j.Wait()
 	}
+	return err
 }

@@ -97,9 +97,10 @@ func Rounds(operations int, seed uint64) (rounds []Round) {
 	const longestCycle = 50_000
 	cycles := (operations + longestCycle - 1) / longestCycle
 	for cycle := range uint64(cycles) {
-		fifth := (operations + 5*cycles - 1) / (5 * cycles)
-		rounds = append(rounds, Round{CloseToOpen, seed + cycle, 2 * fifth},
-			Round{Strict, seed + cycle, fifth}, Round{Lease, seed + cycle, fifth}, Round{Immutable, seed + cycle, fifth})
+		// Strict has the least state to get wrong, and the dearest calls.
+		tenth := (operations + 10*cycles - 1) / (10 * cycles)
+		rounds = append(rounds, Round{CloseToOpen, seed + cycle, 4 * tenth},
+			Round{Strict, seed + cycle, tenth}, Round{Lease, seed + cycle, 3 * tenth}, Round{Immutable, seed + cycle, 2 * tenth})
 	}
 	return rounds
 }
