@@ -53,14 +53,17 @@ func Caller(thread task.ID, uid, gid uint32) (*Cred, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := Cred{UID: uid, GID: gid}
-	// The kernel may act for a thread under another's ids, as overlayfs does. Those have not its groups.
-	if slices.Contains(status.UIDs[:], uid) {
-		c.Groups = status.Groups
+	groups, capabilities, err := acting(thread, status, uid, gid)
+	if err != nil {
+		return nil, err
 	}
+	if status.Kernel() {
+		status.UIDs = [4]uint32{uid, uid, uid, uid} // it is nobody but the user whom it acts for
+	}
+	c := Cred{UID: uid, GID: gid, Groups: groups}
 	// Any user has all capabilities in a user namespace of their own, so only root's count.
 	if uid == 0 {
-		c.Capabilities = status.Capabilities
+		c.Capabilities = capabilities
 	}
 	if !slices.Contains(status.UIDs[:], uid) {
 		if c.Actual = (&Cred{UID: status.UIDs[3], GID: status.GID, Groups: status.Groups}); c.Actual.UID == 0 {

@@ -31,6 +31,7 @@ type limits struct {
 func prepareProcess(logger *slog.Logger) (strays map[int]bool, l limits, err error) {
 	// These may be meant for the whole agent, and are the supervisor's to act on.
 	signal.Ignore(unix.SIGINT, unix.SIGTERM, unix.SIGHUP, unix.SIGPIPE)
+	slog.SetDefault(logger)
 	// Libraries write their advice here. Ours says the same, with the cure.
 	log.SetFlags(0)
 	log.SetOutput(slog.NewLogLogger(logger.Handler(), slog.LevelDebug).Writer())
