@@ -125,13 +125,13 @@ func (c Config) diagnoseNetwork(ctx context.Context, running *Status) []Finding 
 }
 
 func (c Config) diagnoseOrigins(covered []control.Mount, waiting []control.Waiting) (findings []Finding) {
-	known := map[string]bool{}
+	known, runDir := map[string]bool{}, cmp.Or(c.RunDir, DefaultRunDir)
 	for _, w := range waiting {
 		findings, known[w.At] = append(findings, doctor.Waiting(w)), true
 	}
 	for _, m := range covered {
 		if !known[m.At] {
-			findings, known[m.At] = append(findings, doctor.Origin(cover.Spec{Origin: m.Origin, At: m.At}, true)), true
+			findings, known[m.At] = append(findings, doctor.Origin(cover.Spec{Origin: m.Origin, At: m.At}, true, runDir)), true
 		}
 	}
 	all, err := specs(c.Mounts)
@@ -143,7 +143,7 @@ func (c Config) diagnoseOrigins(covered []control.Mount, waiting []control.Waiti
 	}
 	for _, spec := range all {
 		if !known[spec.At] {
-			findings = append(findings, doctor.Origin(spec, false))
+			findings = append(findings, doctor.Origin(spec, false, runDir))
 		}
 	}
 	if findings == nil {

@@ -68,6 +68,33 @@ func TestMountsOnTheCoverStay(t *testing.T) {
 	}
 }
 
+func TestMovedMountsOutlastTheNextStart(t *testing.T) {
+	c := newLab(t, lab.Options{Nodes: 1})
+	n := c.Nodes[0]
+	n.Agent.At = ""
+	makeShared(t, n)
+	must(t, n.Agent.Start())
+	// The worker can serve the one, but not the other: its own mount lacks the restriction.
+	flags := map[string]uintptr{"lax": 0, "strict": syscall.MS_NOEXEC}
+	for name, restrictions := range flags {
+		must(t, errors.Join(os.Mkdir(n.Mesh(name), 0o755), syscall.Mount(name, n.Mesh(name), "tmpfs", restrictions, "")))
+		replace(t, n.Mesh(name+"/mark"), name, 0o644)
+	}
+	t.Cleanup(func() { must(t, errors.Join(n.Agent.Stop(), syscall.Unmount(n.Plain("lax"), syscall.MNT_DETACH))) })
+	for starts := 2; starts <= 3; starts++ {
+		must(t, n.Agent.Stop())
+		must(t, errors.Join(is("doctor's finding", c.diagnose(n)["origin"], ""), n.Agent.Start()))
+		// The worker answers a moment before the agent is ready.
+		eventually(t, func() error { return is("starts", strings.Count(n.Agent.Log(), "msg=serving "), starts) })
+		for name, restrictions := range flags {
+			var fs syscall.Statfs_t
+			must(t, errors.Join(is("the mark", readText(t, n.Mesh(name+"/mark")), name), syscall.Statfs(n.Mesh(name), &fs)))
+			must(t, is(name+"'s restrictions", uintptr(fs.Flags)&flags["strict"], restrictions))
+		}
+	}
+	must(t, errors.Join(syscall.Unmount(n.Mesh("strict"), 0), n.Agent.Stop(), mounts(n.Plain("strict"), 0)))
+}
+
 func TestSweepNamesTheMountsThatAreLost(t *testing.T) {
 	c, n, _ := newCoveredNode(t)
 	must(t, errors.Join(os.Mkdir(n.Mesh("below"), 0o755), syscall.Mount("below", n.Mesh("below"), "tmpfs", 0, "")))

@@ -19,19 +19,19 @@ var carried = map[string]Flags{"ro": unix.MS_RDONLY, "nosuid": unix.MS_NOSUID, "
 
 // Inspect checks that an origin can be covered, and opens its directory. The
 // descriptor leads to the origin even after it has been covered.
-func Inspect(spec Spec) (m Mount, root int, err error) {
+func Inspect(spec Spec, moved Moved) (m Mount, root int, err error) {
 	// O_DIRECTORY makes an automounter mount it.
 	root, err = unix.Open(spec.Origin, unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return m, 0, fmt.Errorf("cannot open the origin %q: %w; mount it first, or correct --mount", spec.Origin, err)
 	}
-	if m, err = describe(spec, root); err != nil {
+	if m, err = describe(spec, root, moved); err != nil {
 		return m, 0, errors.Join(err, unix.Close(root))
 	}
 	return m, root, nil
 }
 
-func describe(spec Spec, root int) (Mount, error) {
+func describe(spec Spec, root int, moved Moved) (Mount, error) {
 	var st unix.Statx_t
 	if err := unix.Statx(root, "", unix.AT_EMPTY_PATH|unix.AT_STATX_DONT_SYNC, unix.STATX_INO|unix.STATX_MNT_ID, &st); err != nil {
 		return Mount{}, fmt.Errorf("cannot examine the origin %q: %w", spec.Origin, err)
@@ -59,6 +59,9 @@ func describe(spec Spec, root int) (Mount, error) {
 		}
 	}
 	if spec.At == spec.Origin {
+		for _, lifted := range moved.Stricter(table, &m) {
+			table = slices.DeleteFunc(table, func(i *mountinfo.Info) bool { return Within(i.Mountpoint, lifted.Mountpoint) })
+		}
 		return m, checkBelow(table, own, spec.Origin)
 	}
 	return m, checkMountPoint(table, spec.At)

@@ -151,12 +151,12 @@ func buffers() Finding {
 const originPatience = 5 * time.Second
 
 // Origin checks that an origin can be covered, unless it is, and that its server answers.
-func Origin(spec cover.Spec, covered bool) Finding {
+func Origin(spec cover.Spec, covered bool, runDir string) Finding {
 	if os.Geteuid() != 0 && !covered {
 		return needsRoot("origin")
 	}
 	found := make(chan Finding, 1)
-	go func() { found <- examine(spec, covered) }()
+	go func() { found <- examine(spec, covered, cover.MovedIn(runDir)) }()
 	select {
 	case f := <-found:
 		return f
@@ -165,7 +165,7 @@ func Origin(spec cover.Spec, covered bool) Finding {
 	}
 }
 
-func examine(spec cover.Spec, covered bool) Finding {
+func examine(spec cover.Spec, covered bool, moved cover.Moved) Finding {
 	switch err := unix.Statfs(spec.At, new(unix.Statfs_t)); {
 	case errors.Is(err, unix.ENOTCONN), errors.Is(err, unix.ECONNABORTED):
 		return Finding{"origin", Failure, fmt.Sprintf("a dead agent has left its mount at %q", spec.At), "start the agent, which removes it"}
@@ -177,7 +177,7 @@ func examine(spec cover.Spec, covered bool) Finding {
 	if err := cover.Ready(spec); err != nil {
 		return Failed("origin", err)
 	}
-	m, root, err := cover.Inspect(spec)
+	m, root, err := cover.Inspect(spec, moved)
 	if err != nil {
 		return Failed("origin", err)
 	}

@@ -31,6 +31,17 @@ func put(mount, place int) error {
 
 func detach(mount int) error { return unix.Unmount(pathOf(mount), unix.MNT_DETACH) }
 
+// pull unmounts a tree, and returns a copy of it.
+func pull(mount int) (copied int, err error) {
+	if copied, err = clone(mount); err != nil {
+		return 0, err
+	}
+	if err := isolate(mount); err != nil {
+		return 0, err
+	}
+	return copied, detach(mount)
+}
+
 var errHidden = errors.New("another mount hides it")
 
 // peel unmounts what is stacked on one of some mounts, and returns copies of that, the lowest first, even if it fails.
@@ -44,13 +55,7 @@ func peel(table, bottoms cover.Table, top func() (int, error)) (bottom int, copi
 		if err != nil || height == 0 {
 			return bottom, copies, err
 		}
-		copied, err := clone(bottom)
-		if err == nil {
-			err = isolate(bottom)
-		}
-		if err == nil {
-			err = detach(bottom)
-		}
+		copied, err := pull(bottom)
 		if err != nil {
 			return 0, copies, err
 		}

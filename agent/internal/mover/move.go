@@ -39,9 +39,7 @@ func (m *move) uncover() (err error) {
 		return err
 	}
 	var buriers []int
-	m.root, buriers, err = peel(m.table, m.table.Of(&m.Mount), func() (int, error) {
-		return unix.Open(m.site.Path(), unix.O_PATH|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
-	})
+	m.root, buriers, err = peel(m.table, m.table.Of(&m.Mount), m.openSite)
 	defer func() {
 		for _, mount := range buriers {
 			if failed := unix.MoveMount(mount, "", unix.AT_FDCWD, m.site.Path(), unix.MOVE_MOUNT_F_EMPTY_PATH); failed != nil {
@@ -64,6 +62,11 @@ func (m *move) uncover() (err error) {
 	}
 	_, err = m.Mount.Detach(m.site) // what it loses has been reported, with the cause
 	return err
+}
+
+// openSite opens the top mount at the cover's mount point.
+func (m *move) openSite() (int, error) {
+	return unix.Open(m.site.Path(), unix.O_PATH|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
 }
 
 func (m *move) lose(at string, why error) {
@@ -92,7 +95,9 @@ func (m *move) moveAll(own *mountinfo.Info, below cover.Table) error {
 			}
 		}
 		if err == nil {
-			m.report.Moved = append(m.report.Moved, filepath.Join(m.Mount.Spec.Origin, strings.TrimPrefix(s.Mountpoint, own.Mountpoint)))
+			at := filepath.Join(m.Mount.Spec.Origin, strings.TrimPrefix(s.Mountpoint, own.Mountpoint))
+			m.report.Moved = append(m.report.Moved, at)
+			_ = m.Moved.Add(at, s.Info) // or else the next agent takes it for any other mount
 		}
 	}
 	return nil

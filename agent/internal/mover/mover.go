@@ -32,11 +32,14 @@ const (
 	parentFD, originFD = 3, 4
 )
 
-// Order says what to uncover.
+// Order says whose mounts to move.
 type Order struct {
 	Mount cover.Mount `cbor:"1,keyasint"`
 	// Insist says to go on without the mounts that cannot be reached.
-	Insist bool `cbor:"2,keyasint,omitempty"`
+	Insist bool        `cbor:"2,keyasint,omitempty"`
+	Moved  cover.Moved `cbor:"3,keyasint"`
+	// Lift is set by the function of that name.
+	Lift bool `cbor:"4,keyasint,omitempty"`
 }
 
 // report is the process's answer.
@@ -114,7 +117,11 @@ func Run() error {
 		return fmt.Errorf("read the order: %w", err)
 	}
 	m.site = cover.Site{Parent: os.NewFile(parentFD, "parent"), Name: filepath.Base(m.Mount.Spec.At)}
-	if err := m.uncover(); err != nil {
+	do := m.uncover
+	if m.Lift {
+		do = m.lift
+	}
+	if err := do(); err != nil {
 		m.report.Error = err.Error()
 	}
 	return cbor.NewEncoder(os.Stdout).Encode(m.report)

@@ -104,6 +104,7 @@ func (s *supervisor) add(ctx context.Context, m *mount) error {
 		m.close()
 		return err
 	}
+	defer s.lift([]*mount{m})
 	return <-done
 }
 

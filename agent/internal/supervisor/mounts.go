@@ -144,7 +144,7 @@ func (s *supervisor) fill(m *mount, spec cover.Spec, ready readiness) error {
 		return err
 	}
 	var root int
-	if m.Mount, root, err = cover.Inspect(spec); err != nil {
+	if m.Mount, root, err = cover.Inspect(spec, s.moved()); err != nil {
 		return err
 	}
 	m.others = append(m.others, root)
@@ -187,6 +187,19 @@ func (s *supervisor) cover(ctx context.Context, mounts []*mount) error {
 	return nil
 }
 
+func (s *supervisor) moved() cover.Moved { return cover.MovedIn(s.runDir.path) }
+
+// lift follows cover, once the worker serves.
+func (s *supervisor) lift(mounts []*mount) {
+	for _, m := range mounts {
+		m.leaving.Lock()
+		if !m.gone {
+			mover.Lift(mover.Order{Mount: m.Mount, Moved: s.moved()}, m.site, m.others[0], s.log)
+		}
+		m.leaving.Unlock()
+	}
+}
+
 func (s *supervisor) abort(m *mount) error {
 	lost, err := m.Abort(m.site)
 	mover.LogLost(s.log, lost)
@@ -206,7 +219,7 @@ func (s *supervisor) uncover(m *mount, insist bool) (err error) {
 		m.uncovered = uncovered
 	}
 	mark(true) // first, because the worker may report its end at once
-	if err = mover.Uncover(mover.Order{Mount: m.Mount, Insist: insist}, m.site, m.others[0], s.log); err != nil {
+	if err = mover.Uncover(mover.Order{Mount: m.Mount, Insist: insist, Moved: s.moved()}, m.site, m.others[0], s.log); err != nil {
 		mark(false)
 	}
 	return err

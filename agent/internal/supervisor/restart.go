@@ -40,6 +40,7 @@ func (s *supervisor) restart(ctx context.Context) error {
 		err = fmt.Errorf("%w; the old worker goes on", err)
 	} else if err = s.inTurn(ctx, func() error { return s.handOver(ctx, r) }); err == nil {
 		err = <-r.done
+		s.lift(r.added)
 	}
 	if err != nil {
 		s.log.Error("the restart has failed", "error", err)

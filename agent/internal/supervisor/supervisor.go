@@ -152,6 +152,7 @@ func (s *supervisor) start(ctx context.Context) (err error) {
 	if err := s.startWorker(s.current(), false, added); err != nil {
 		return err
 	}
+	s.lift(added)
 	s.setWaiters(ctx, absent)
 	s.log.Info("serving", "worker", s.worker.Pid, "listen", s.release.plan.Listen)
 	return nil

@@ -140,7 +140,7 @@ func (w *worker) uncover() {
 	for _, m := range w.allMounts() {
 		site, err := cover.OpenSite(m.Spec.At)
 		if err == nil {
-			err = mover.Uncover(mover.Order{Mount: m.Mount, Insist: true}, site, m.root, w.log)
+			err = mover.Uncover(mover.Order{Mount: m.Mount, Insist: true, Moved: cover.MovedIn(w.config.Plan.RunDir)}, site, m.root, w.log)
 			site.Close()
 		}
 		if err != nil {
