@@ -38,7 +38,7 @@ func Diagnose(ctx context.Context, c Config, unread error) []Finding {
 		findings = append(findings, doctor.Failed("config", unread))
 	}
 	for _, doubt := range c.doubts() {
-		f := doctor.Failed("units", errors.New(doubt))
+		f := doctor.Failed("settings", errors.New(doubt))
 		f.Verdict = doctor.Warning
 		findings = append(findings, f)
 	}

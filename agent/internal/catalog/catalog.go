@@ -80,7 +80,7 @@ func New(cluster Cluster, exports func(pagemesh.Export) (Export, bool)) *Catalog
 		shunned: map[shunning]cache.Stamp{}, changed: map[pagemesh.File]pagemesh.Export{}, outbox: map[delivery][]pagemesh.File{},
 	}
 	c.shelf = shelf{now: cache.Now, records: map[pagemesh.File]*record{}, floor: always, refreshed: always, evicted: func(r *record) { c.tellSubscribers(r, true) }}
-	c.history.Floor.at = always
+	c.history.Floor.at, c.lastCompared, c.started = always, always, c.now()
 	c.trustedUntil.Store(int64(always))
 	c.compareAt.Store(int64(always))
 	return c

@@ -71,6 +71,7 @@ func inWorld(t *testing.T, nodes int, test func(*world)) {
 			n.now = func() cache.Stamp { // no two nodes' clocks agree
 				return cache.Stamp(time.Since(start)+time.Duration(i*7%5)*time.Hour) + cache.Stamp(ticks.Add(1))
 			}
+			n.started = n.now()
 			n.SetLimit(8 << 20)
 			w.nodes = append(w.nodes, n)
 			go n.Run(t.Context())

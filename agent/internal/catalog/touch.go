@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/transport"
 )
 
@@ -32,12 +33,16 @@ type touch struct {
 	comparing chan struct{}
 	// away says that the last one has reached nobody, and alone that there was nobody to reach.
 	away, alone bool
+	// started is when the history began, and lastCompared when it was last known to be whole.
+	started, lastCompared cache.Stamp
 }
 
 // comparison has the sum of the sender's history and, if the receiver's is known to differ, the history.
 type comparison struct {
 	Sum     uint64   `cbor:"1,keyasint"`
 	History *history `cbor:"2,keyasint,omitempty"`
+	// Uptime is for how long the sender has been told of refreshes.
+	Uptime time.Duration `cbor:"3,keyasint,omitempty"`
 }
 
 // inTouch reports whether the answers may be used. It waits for a comparison unless the last one has failed.
@@ -80,23 +85,39 @@ func (c *Catalog) MembersChanged() {
 	}
 }
 
+// testimony is what a witness can say of the time since the last comparison. The best counts.
+type testimony uint8
+
+const (
+	unreached testimony = iota
+	// tooYoung is a worker that has started in that time.
+	tooYoung
+	// reachable is an earlier release. It has no history, but it shows that a refresh can get here.
+	reachable
+	whole
+)
+
 func (c *Catalog) compare() {
 	start := c.now()
 	witnesses, alone := c.cluster.Witnesses()
-	results := make(chan error, len(witnesses))
+	c.mu.Lock()
+	gap := time.Duration(start - c.lastCompared)
+	if c.alone || c.lastCompared == always { // it has missed nothing, or has nothing
+		gap = 0
+	}
+	c.mu.Unlock()
+	results := make(chan testimony, len(witnesses))
 	for _, node := range witnesses {
-		go func() { results <- c.compareWith(node) }()
+		go func() { results <- c.compareWith(node, gap) }()
 	}
 	var (
-		reached, compared bool
-		late              <-chan time.Time
+		best testimony
+		late <-chan time.Time
 	)
 	for waiting := len(witnesses); waiting > 0; waiting-- {
 		select {
-		case err := <-results:
-			// An earlier release has no history, but it shows that a refresh can get here.
-			reached, compared = reached || err == nil || errors.Is(err, transport.Unsupported), compared || err == nil
-			if reached && late == nil {
+		case t := <-results:
+			if best = max(best, t); best >= reachable && late == nil {
 				late = time.After(stragglers)
 			}
 		case <-late:
@@ -108,30 +129,36 @@ func (c *Catalog) compare() {
 	defer c.mu.Unlock()
 	close(c.comparing)
 	wasAway := c.away
-	if c.comparing, c.alone, c.away = nil, alone, !reached && !alone; c.away {
+	if c.comparing, c.alone, c.away = nil, alone, best == unreached && !alone; c.away {
 		c.compareAt.Store(int64(c.now()) + int64(retryEvery))
 		return
 	}
-	if wasAway && !compared { // nobody can say what was missed
+	if best == tooYoung || wasAway && best != whole { // nobody can say what was missed
 		c.forgetAll(c.now())
 	}
+	c.lastCompared = start
 	c.trustedUntil.Store(int64(start) + int64(TrustFor))
 	c.compareAt.Store(int64(start) + int64(compareEvery))
 }
 
 // compareWith leaves both nodes with the refreshes of both.
-func (c *Catalog) compareWith(node pagemesh.Node) error {
+func (c *Catalog) compareWith(node pagemesh.Node, gap time.Duration) testimony {
 	c.mu.Lock()
 	own := &comparison{Sum: c.history.sum()}
 	c.mu.Unlock()
 	theirs, err := c.exchange(node, own)
-	if err != nil || theirs.History == nil {
-		return err
+	if errors.Is(err, transport.Unsupported) {
+		return reachable
+	} else if err != nil {
+		return unreached
 	}
-	if own = c.compared(theirs); own.History != nil {
+	if own = c.compared(theirs); theirs.History != nil && own.History != nil {
 		_, _ = c.exchange(node, own) // it compares for itself before it uses an answer
 	}
-	return nil
+	if theirs.Uptime < gap {
+		return tooYoung
+	}
+	return whole
 }
 
 var errBadHistory = errors.New("the history of refreshes is malformed")
@@ -161,7 +188,7 @@ func (c *Catalog) compared(theirs *comparison) *comparison {
 	if theirs.History != nil {
 		c.merge(theirs.History)
 	}
-	own := &comparison{Sum: c.history.sum()}
+	own := &comparison{Sum: c.history.sum(), Uptime: time.Duration(c.now() - c.started)}
 	if own.Sum != theirs.Sum {
 		own.History = c.history.aged(c.now())
 	}

@@ -121,6 +121,19 @@ func TestMissedRefreshOutlastsTheHistory(t *testing.T) {
 	}
 }
 
+func TestNewWorkerCannotVouchForTheTimeBeforeIt(t *testing.T) {
+	inWitnessedWorld(t, 2, frozen, func(w *world) {
+		witness := w.nodes[1]
+		w.state.Add(1)
+		w.refresh("a", witness)
+		time.Sleep(TrustFor)
+		witness.mu.Lock()
+		witness.history.Refreshes, witness.started = nil, witness.now()
+		witness.mu.Unlock()
+		w.allSee(w.nodes[:1], frozen, 1)
+	})
+}
+
 func TestAmongEarlierReleasesANodeThatWasAwayForgetsAll(t *testing.T) {
 	inWitnessedWorld(t, 2, frozen, func(w *world) {
 		w.change(func() {
@@ -141,7 +154,7 @@ func TestAmongEarlierReleasesANodeThatWasAwayForgetsAll(t *testing.T) {
 func FuzzComparison(f *testing.F) {
 	refreshes := []Refresh{{Serial: 5, Export: testExport, Path: "a", Age: time.Hour}, {Serial: math.MaxUint64, Age: math.MaxInt64}}
 	for _, h := range []*history{nil, {Refreshes: refreshes}, {refreshes, 9, Refresh{Serial: 4}}, {Floor: refreshes[1]}, {Floor: Refresh{Age: -1}}} {
-		f.Add(encode(request{Comparison: &comparison{1, h}}))
+		f.Add(encode(request{Comparison: &comparison{Sum: 1, History: h}}))
 	}
 	f.Fuzz(func(t *testing.T, message []byte) {
 		defer allocs.Limit(t, len(message), 0)()

@@ -102,6 +102,9 @@ func (o *options) resolve() (agent.Config, error) {
 	c.NoDiscards, c.NoCoordinator, c.LogJSON = !o.discards, !o.coordinator, o.logFormat.String() == "json"
 	c.Bulk, c.CacheSize, c.CacheFree = transport.Bulk(o.bulk.String()), o.cacheSize.bytes, &o.cacheFree.bytes
 	c.Doubts = append(o.cacheSize.doubts("cache-size"), o.cacheFree.doubts("cache-free")...)
+	if len(c.Join) == 0 && (o.flags.Changed("join") || len(file.Join) > 0) {
+		c.Doubts = append(c.Doubts, "join names no node, so this one is alone until another joins it; check the list, or its file")
+	}
 	for _, r := range file.Rules {
 		rule, _ := r.rule() // readConfig has checked it
 		c.Rules = append(c.Rules, rule)
