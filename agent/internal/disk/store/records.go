@@ -77,6 +77,7 @@ func (d *decoder) key() Key {
 	}
 	if d.more() {
 		k.Handle = pagemesh.Handle(d.int64())
+		d.short = d.short || k.Handle == 0 // it would stand for another record than its own
 	}
 	return k
 }

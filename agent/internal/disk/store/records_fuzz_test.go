@@ -17,6 +17,7 @@ func FuzzRecord(f *testing.F) {
 		FileClaim{"a/b", "user"}.encode(),
 		Key{Stripe: 1}.appendTo(nil),
 		Key{Handle: 1}.appendTo(nil),
+		make([]byte, keyLength),
 	} {
 		f.Add(record)
 		f.Add(record[:len(record)-1])
@@ -39,9 +40,7 @@ func FuzzRecord(f *testing.F) {
 		c, err := decodeClaim(record)
 		check("claim", c.encode(), err)
 		d := decoder{rest: record}
-		if k := d.key(); k.Handle != 0 || len(record) == keyLength {
-			check("key", k.appendTo(nil), d.end())
-		}
+		check("key", d.key().appendTo(nil), d.end())
 	})
 }
 
