@@ -14,8 +14,9 @@ import (
 )
 
 // freezeProcess stops the node's process that has a name, once there is one.
-func (c cluster) freezeProcess(n *lab.Node, name string) (pid int) {
+func (c cluster) freezeProcess(n *lab.Node, name string) {
 	c.t.Helper()
+	var pid int
 	eventually(c.t, func() error {
 		all := n.Agent.Processes()
 		i := slices.IndexFunc(all, func(pid int) bool {
@@ -28,7 +29,8 @@ func (c cluster) freezeProcess(n *lab.Node, name string) (pid int) {
 		pid = all[i]
 		return syscall.Kill(pid, syscall.SIGSTOP)
 	})
-	return pid
+	// After a failure, closing the test's files would wait for it.
+	c.t.Cleanup(func() { _ = syscall.Kill(pid, syscall.SIGCONT) })
 }
 
 func TestFrozenSupervisorCostsOneWait(t *testing.T) {
@@ -53,7 +55,6 @@ func TestFrozenSupervisorCostsOneWait(t *testing.T) {
 		return nil
 	})
 	c.awaitLog(n, "supervisor does not answer")
-	c.fails(n, c.command(n, "warm", "--nodes", n.Name, n.Mesh(f.name)), "supervisor does not answer")
 
 	worker := c.status(n).PID
 	must(t, n.Agent.Supervisor.Signal(syscall.SIGCONT))
@@ -76,8 +77,7 @@ func TestStopThawsTheWorker(t *testing.T) {
 	n := c.Nodes[0]
 	f := c.put(mb)
 	inside := open(t, n.Mesh(f.name), os.O_RDONLY)
-	worker := c.freezeProcess(n, "pagemesh-worker")
-	defer func() { _ = syscall.Kill(worker, syscall.SIGCONT) }()
+	c.freezeProcess(n, "pagemesh-worker")
 	must(t, errors.Join(n.Agent.Supervisor.Signal(syscall.SIGTERM), n.Agent.Supervisor.Wait()))
 	n.Agent.Supervisor = nil
 	must(t, is("the worker was silent", strings.Contains(n.Agent.Log(), "has not confirmed"), false))

@@ -141,10 +141,11 @@ func (s *Set) Remove(dir string) error {
 			_, _ = cmd.Process.Kill(), cmd.Wait()
 		}
 	}
-	return asOwner(func() error {
+	err := asOwner(func() error {
 		for _, name := range []string{"plain", "home/deep/own", "stack", "stack", "file", "tree", "bound"} {
 			_ = unix.Unmount(filepath.Join(dir, name), unix.MNT_DETACH) // the labs report what is left
 		}
-		return unix.Unmount(s.outside, unix.MNT_DETACH)
+		return nil
 	})
+	return errors.Join(err, unix.Unmount(s.outside, unix.MNT_DETACH))
 }
