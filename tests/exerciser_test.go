@@ -47,7 +47,7 @@ func TestExerciser(t *testing.T) {
 		agents.Agents = append(agents.Agents, &n.Agent)
 	}
 	must(t, lab.StartAgents(covered))
-	for _, round := range exerciser.Rounds(*operations, *seed) {
+	for _, round := range exerciser.Rounds(*operations, 100_000, *seed) {
 		c.run(round.Name(), func(_ *testing.T, c cluster) { c.exercise(agents, round, covered, plain) })
 	}
 	must(t, atLeast("kills", int64(agents.Kills), 1))

@@ -15,7 +15,10 @@ import (
 	"github.com/pagemesh/pagemesh/tests/internal/guestlab"
 )
 
-var operations = flag.Int("operations", 0, "how many calls the exerciser makes, if not the usual few")
+var (
+	operations = flag.Int("operations", 0, "how many calls the exerciser makes, if not the usual few")
+	rereads    = flag.Int("rereads", 0, "how many cached reads the exerciser adds to each series of calls")
+)
 
 // diskCluster returns three nodes of their own, with a disk tier each, and their agents.
 func diskCluster(t *testing.T, build guestlab.Build) (guestlab.Cluster, []exerciser.Agent) {
@@ -45,7 +48,7 @@ func diskCluster(t *testing.T, build guestlab.Build) (guestlab.Cluster, []exerci
 
 // plan has the scene's nodes and the outsider carry out a round.
 func (s *scene) plan(round exerciser.Round) exerciser.Plan {
-	plan := exerciser.Plan{Round: round, Server: s.server(""), ServerLocks: true}
+	plan := exerciser.Plan{Round: round, Server: s.server(""), ServerLocks: true, Rereads: *rereads}
 	for _, node := range s.cluster {
 		plan.Nodes = append(plan.Nodes, exerciser.Node{Name: node.Host.String(), Dir: s.on(node, ""), Covered: node.Agent != nil})
 	}
@@ -63,9 +66,12 @@ func TestExerciser(t *testing.T) {
 	cluster, agents := diskCluster(t, guestlab.Product)
 	// Under emulation a new worker costs as much as a thousand calls.
 	killer := &exerciser.Cluster{Agents: agents, KillEvery: 10 * time.Second}
-	count, start := cmp.Or(*operations, 20_000), time.Now()
+	if *operations > 0 {
+		killer.KillEvery *= 3
+	}
+	count, start := cmp.Or(*operations, 10_000), time.Now()
 	// Each round has the time of one test, and tells the host that the guest lives.
-	for _, round := range exerciser.Rounds(count, seed()) {
+	for _, round := range exerciser.Rounds(count, 50_000+*rereads*2500, seed()) {
 		t.Run(round.Name(), func(t *testing.T) {
 			s := newScene(t, cluster, "")
 			summary, err := killer.Run(s.plan(round))

@@ -44,6 +44,8 @@ type lane struct {
 	uid    int
 	names  int
 	calls  int
+	// rereads are those calls that do not shorten a turn.
+	rereads int
 
 	// mu guards what the reporter reads: the following, and each file's trail.
 	mu    sync.Mutex
@@ -117,7 +119,7 @@ func (l *lane) run(calls int) (err error) {
 	debug.SetPanicOnFault(true)
 	for turn := 0; l.calls < calls; turn++ {
 		changing := l.files[turn%len(l.files)]
-		for end := min(l.calls+callsInTurn, calls); l.calls < end; {
+		for end := l.calls - l.rereads + callsInTurn; l.calls-l.rereads < end && l.calls < calls; {
 			f := changing
 			if l.plan.Mode == Immutable || l.oneIn(2) {
 				f = pick(l, l.files...)
@@ -211,6 +213,10 @@ func (l *lane) do(f *file, c call, syscall func(*call) error) (err error) {
 	c.at = time.Now()
 	l.mu.Lock()
 	l.tally.Calls[c.kind]++
+	// Rereads would crowd out the calls that explain a failure.
+	if last := len(f.trail) - 1; last >= 0 && f.trail[last].kind == "reread" {
+		f.trail = f.trail[:last]
+	}
 	l.busy, f.trail = f, append(f.trail[max(0, len(f.trail)-trailLength):], c)
 	l.mu.Unlock()
 

@@ -51,6 +51,9 @@ type Plan struct {
 	ServerLocks bool
 	// FUSEOrigins is true where the NFS client is the lab's own. Its kernel ends even a direct read at the size that it last saw.
 	FUSEOrigins bool
+	// Rereads is how many small reads end each series of calls on a descriptor. The
+	// page cache serves most, so they raise the count of calls far more than the time.
+	Rereads int
 	// Kills allows EIO from an append, a create or a change of names.
 	Kills bool
 	// Refresh is the command that renews an immutable tree. It gets a path on the first node.
@@ -93,8 +96,7 @@ type Round struct {
 
 // Rounds spreads operations over the modes, in runs that are short enough to
 // repeat. All of a cycle of modes have one seed, and the next cycle the next.
-func Rounds(operations int, seed uint64) (rounds []Round) {
-	const longestCycle = 50_000
+func Rounds(operations, longestCycle int, seed uint64) (rounds []Round) {
 	cycles := (operations + longestCycle - 1) / longestCycle
 	for cycle := range uint64(cycles) {
 		// Strict has the least state to get wrong, and the dearest calls.
