@@ -113,7 +113,13 @@ func (g guarded) looks(user guestlab.User) []trial {
 	}
 	return append(trials,
 		trial{"read", func(path string) error { return holds(path, secret) }},
-		trial{"open with O_NOATIME", tryOpen("", unix.O_RDONLY|unix.O_NOATIME, nil)},
+		// The kernel refuses the flag to all but the owner before FUSE can ask about the right to read.
+		trial{"open, then with O_NOATIME", func(path string) error {
+			if err := tryOpen("", unix.O_RDONLY, nil)(path); err != nil {
+				return err
+			}
+			return tryOpen("", unix.O_RDONLY|unix.O_NOATIME, nil)(path)
+		}},
 		trial{"getxattr", func(path string) error { _, err := unix.Getxattr(path, "user.key", nil); return err }},
 		// The file is no program, so one who may run it gets ENOEXEC.
 		trial{"run", func(path string) error { return user.Start(exec.Command(path)) }},
@@ -135,6 +141,13 @@ var fileChanges = []trial{
 	{"link", func(path string) error { return unix.Link(path, path+".link") }},
 }
 
+// mkdirAgain looks first. In a directory that may not be written, NFS gives EEXIST
+// for a name that it has cached, as the server's own mkdir does, and else EACCES.
+func mkdirAgain(path string) error {
+	_ = unix.Lstat(path, &unix.Stat_t{})
+	return unix.Mkdir(path, 0o777)
+}
+
 // entryChanges are calls on a name in a directory. The entries that they find there are bob's.
 var entryChanges = []struct {
 	trial
@@ -143,7 +156,7 @@ var entryChanges = []struct {
 	{trial{"create", tryOpen("", unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL, nil)}, 0},
 	{trial{"create-again", tryOpen("", unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL, nil)}, unix.S_IFREG},
 	{trial{"mkdir", func(path string) error { return unix.Mkdir(path, 0o777) }}, 0},
-	{trial{"mkdir-again", func(path string) error { return unix.Mkdir(path, 0o777) }}, unix.S_IFDIR},
+	{trial{"mkdir-again", mkdirAgain}, unix.S_IFDIR},
 	{trial{"symlink", func(path string) error { return unix.Symlink("target", path) }}, 0},
 	{trial{"mkfifo", func(path string) error { return unix.Mkfifo(path, 0o666) }}, 0},
 	{trial{"unlink", unix.Unlink}, unix.S_IFREG},
@@ -205,8 +218,12 @@ func look(s *scene, node *guestlab.Node, g guarded) {
 }
 
 // alter notes what each user may change, and what the server and the node then show.
-func alter(s *scene, g guarded) {
+func alter(s *scene, g guarded, mode string) {
 	trials := fileChanges
+	if mode == "immutable" && g.mode&unix.S_ISUID != 0 {
+		// Unless the whole mount is read-only, the kernel itself refuses to link another's set-id file, with EPERM.
+		trials = slices.DeleteFunc(slices.Clone(trials), func(t trial) bool { return t.name == "link" })
+	}
 	if g.isDir() {
 		trials = nil
 		for _, change := range entryChanges {
@@ -270,7 +287,7 @@ func TestPermissionMatrix(t *testing.T) {
 							if run.mode == "lease:1h" || run.mode == "immutable" {
 								look(s, s.cluster[1], g)
 							}
-							alter(s, g)
+							alter(s, g, run.mode)
 						})
 					}
 					both.Wait()
