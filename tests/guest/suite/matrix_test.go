@@ -141,11 +141,13 @@ var fileChanges = []trial{
 	{"link", func(path string) error { return unix.Link(path, path+".link") }},
 }
 
-// mkdirAgain looks first. In a directory that may not be written, NFS gives EEXIST
-// for a name that it has cached, as the server's own mkdir does, and else EACCES.
-func mkdirAgain(path string) error {
-	_ = unix.Lstat(path, &unix.Stat_t{})
-	return unix.Mkdir(path, 0o777)
+// afterStat looks first. In a directory that may not be written, NFS gives EEXIST for
+// a name that it has cached, as the server's own calls do, and else a refusal.
+func afterStat(call func(string) error) func(string) error {
+	return func(path string) error {
+		_ = unix.Lstat(path, &unix.Stat_t{})
+		return call(path)
+	}
 }
 
 // entryChanges are calls on a name in a directory. The entries that they find there are bob's.
@@ -154,9 +156,9 @@ var entryChanges = []struct {
 	finds uint32
 }{
 	{trial{"create", tryOpen("", unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL, nil)}, 0},
-	{trial{"create-again", tryOpen("", unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL, nil)}, unix.S_IFREG},
+	{trial{"create-again", afterStat(tryOpen("", unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL, nil))}, unix.S_IFREG},
 	{trial{"mkdir", func(path string) error { return unix.Mkdir(path, 0o777) }}, 0},
-	{trial{"mkdir-again", mkdirAgain}, unix.S_IFDIR},
+	{trial{"mkdir-again", afterStat(func(path string) error { return unix.Mkdir(path, 0o777) })}, unix.S_IFDIR},
 	{trial{"symlink", func(path string) error { return unix.Symlink("target", path) }}, 0},
 	{trial{"mkfifo", func(path string) error { return unix.Mkfifo(path, 0o666) }}, 0},
 	{trial{"unlink", unix.Unlink}, unix.S_IFREG},
@@ -220,15 +222,17 @@ func look(s *scene, node *guestlab.Node, g guarded) {
 // alter notes what each user may change, and what the server and the node then show.
 func alter(s *scene, g guarded, mode string) {
 	trials := fileChanges
-	if mode == "immutable" && g.mode&unix.S_ISUID != 0 {
-		// Unless the whole mount is read-only, the kernel itself refuses to link another's set-id file, with EPERM.
-		trials = slices.DeleteFunc(slices.Clone(trials), func(t trial) bool { return t.name == "link" })
-	}
 	if g.isDir() {
 		trials = nil
 		for _, change := range entryChanges {
 			trials = append(trials, change.trial)
 		}
+	}
+	if mode == "immutable" {
+		// Unless the whole mount is read-only, the kernel answers these itself: with ENOENT, and with EPERM for another's set-id file.
+		trials = slices.DeleteFunc(slices.Clone(trials), func(t trial) bool {
+			return t.name == "unlink-missing" || t.name == "link" && g.mode&unix.S_ISUID != 0
+		})
 	}
 	attributes := func(path string) string {
 		var st unix.Stat_t
