@@ -147,7 +147,10 @@ func (fs *FS) unlock(call *conduit.Call, in *fuse.LkIn, h held) fuse.Status {
 			return fs.status(err)
 		}
 	}
-	return fs.as(forNames, h.who, &in.InHeader, func(o *op) error { return o.lock(in, h, false) })
+	return fs.as(forNames, h.who, &in.InHeader, func(o *op) error {
+		defer fs.loseRun(h.node) // the origin sends the writes, which others may then overwrite
+		return o.lock(in, h, false)
+	})
 }
 
 // lock takes or frees a lock at the origin. A wait is the origin's own, in its order, and a signal to the caller ends it.

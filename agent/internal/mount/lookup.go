@@ -55,6 +55,7 @@ func (fs *FS) Lookup(_ <-chan struct{}, h *fuse.InHeader, name string, out *fuse
 		})
 	})
 	if !status.Ok() {
+		fs.removeRetry(task.ID(h.Pid), nil).unpin() // the call has failed, and no second try comes
 		return fs.refuseLookup(h, at, status)
 	}
 	return status

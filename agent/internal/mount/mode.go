@@ -69,7 +69,7 @@ func (strict) read(r reader, _ pagemesh.Version) (fetch.Origin, error) {
 
 func (strict) write(_ *op, h held, w *writing) error {
 	w.flags |= unix.RWF_DSYNC
-	if w.direct = w.flags&unix.RWF_APPEND == 0; w.direct {
+	if w.direct = true; w.flags&unix.RWF_APPEND == 0 {
 		return nil
 	}
 	_, err := h.file.Stat("", origin.FromServer) // the end of the file is where the server says

@@ -38,6 +38,8 @@ type retry struct {
 	held   *origin.Descriptor // an O_PATH one, or nil
 	flags  int
 	who    *origin.Cred
+	// call is the system call that makes both tries, or empty if that is unknown.
+	call task.Call
 	// followed says that the second try has passed through a symlink, and that its target's lookup is to come.
 	followed bool
 	// inherited says that an earlier worker saw the first try, and perhaps the lookup.
@@ -47,7 +49,7 @@ type retry struct {
 // askRetry takes over found, which may be nil, and returns errRetry.
 func (o *op) askRetry(n *node, found *opened, flags int) error {
 	thread := task.ID(o.header.Pid)
-	r := &retry{node: n.id, pin: found, flags: flags, who: o.thread.Who()}
+	r := &retry{node: n.id, pin: found, flags: flags, who: o.thread.Who(), call: o.systemCall()}
 	var err error
 	if r.ref, err = ledger.Put(o.Ledger, retryRecord{thread, o.call.Unique(), n.id}, [4]uint64{}); err != nil {
 		r.unpin()
@@ -69,7 +71,7 @@ func (fs *FS) await(thread task.ID, r *retry) {
 
 // expire ends a retry, unless its thread is still on the way: any lookup can wait for as long as a server does.
 func (fs *FS) expire(thread task.ID, r *retry) {
-	if !task.Opening(thread) {
+	if !task.Opening(thread, r.call) {
 		fs.removeRetry(thread, r).unpin()
 		return
 	}
@@ -123,12 +125,27 @@ func (r *retry) unpin() {
 	}
 }
 
+// dropAbandonedRetry ends the caller's retry if its open has ended without a second try, and this is a later call.
+func (o *op) dropAbandonedRetry() {
+	thread := task.ID(o.header.Pid)
+	o.mu.Lock()
+	r := o.retries[thread]
+	o.mu.Unlock()
+	if r == nil || r.call == "" {
+		return
+	}
+	if now := o.systemCall(); now != "" && now != r.call {
+		o.removeRetry(thread, r).unpin()
+	}
+}
+
 func (o *op) dropRetry() { o.removeRetry(task.ID(o.header.Pid), nil).unpin() }
 
 // sight looks at a name. If the caller is between the tries of an open of it,
 // it returns that retry, and shows the pinned file if there is one.
 func (o *op) sight(dir origin.FD, at place, freshness origin.Freshness) (s sighting, between *retry, err error) {
 	s = sighting{at: at, since: cache.Now()}
+	o.dropAbandonedRetry()
 	o.mu.Lock()
 	r := o.retries[task.ID(o.header.Pid)]
 	var pin *origin.Descriptor
@@ -162,9 +179,6 @@ func (o *op) sight(dir origin.FD, at place, freshness origin.Freshness) (s sight
 		if !errors.Is(err, unix.ESTALE) {
 			break
 		}
-	}
-	if r != nil && err != nil {
-		o.removeRetry(task.ID(o.header.Pid), r).unpin() // the call has failed, and no second try comes
 	}
 	return s, r, err
 }
@@ -223,6 +237,7 @@ func (o *op) resolve(r *retry, n *node) {
 
 // takeRetry reports whether this is an open's second try, and returns its pinned file if that is the node's.
 func (o *op) takeRetry(n *node, flags int) (found *opened, second bool) {
+	o.dropAbandonedRetry()
 	r, second := o.claimRetry(n)
 	if r == nil {
 		return nil, false

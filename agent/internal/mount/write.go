@@ -69,6 +69,8 @@ func (o *op) write(h held, in *fuse.WriteIn, data []byte) (int, error) {
 	} else if in.Flags&unix.O_DSYNC != 0 {
 		w.flags = unix.RWF_DSYNC
 	}
+	// Once they have been synced, other nodes may overwrite the bytes. So the origin's cache must not keep them.
+	w.direct = w.direct || w.flags != 0
 	if appends {
 		// The kernel's offset is its own idea of the end, which another client may have moved.
 		w.flags |= unix.RWF_APPEND

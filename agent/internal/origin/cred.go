@@ -65,7 +65,7 @@ func Caller(thread task.ID, uid, gid uint32) (*Cred, error) {
 	if uid == 0 {
 		c.Capabilities = capabilities
 	}
-	if !slices.Contains(status.UIDs[:], uid) {
+	if uid != status.UIDs[3] {
 		if c.Actual = (&Cred{UID: status.UIDs[3], GID: status.GID, Groups: status.Groups}); c.Actual.UID == 0 {
 			c.Actual.Capabilities = status.Capabilities
 		}

@@ -30,10 +30,12 @@ type Call string
 // CallOf needs the right to trace the thread.
 func CallOf(id ID) Call { return callOf(id, 10*time.Second) }
 
-// Opening reports whether a thread waits in a call that opens a file. It needs the right to trace the thread.
-func Opening(id ID) bool {
-	number, _ := callOf(id, 50*time.Millisecond).parts()
-	return slices.Contains([]int{unix.SYS_OPENAT, unix.SYS_OPENAT2, unix.SYS_EXECVE, unix.SYS_EXECVEAT, oldOpen, oldCreat}, number)
+// Opening reports whether a thread waits in a call that opens a file: in the given one, unless that is empty.
+// It needs the right to trace the thread.
+func Opening(id ID, which Call) bool {
+	now := callOf(id, 50*time.Millisecond)
+	number, _ := now.parts()
+	return (which == "" || now == which) && slices.Contains([]int{unix.SYS_OPENAT, unix.SYS_OPENAT2, unix.SYS_EXECVE, unix.SYS_EXECVEAT, oldOpen, oldCreat}, number)
 }
 
 func callOf(id ID, longestPause time.Duration) Call {
