@@ -1,13 +1,10 @@
 package tests
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
-	"strconv"
-	"strings"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -68,16 +65,6 @@ func (j job) succeed(t *testing.T) string {
 func (j job) awaitBlocked(t *testing.T, threads int64) {
 	t.Helper()
 	eventually(t, func() error {
-		var blocked int64
-		tasks, err := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/syscall", j.PID()))
-		for _, task := range tasks {
-			// The file starts with the call's number, or says "running".
-			call, _ := os.ReadFile(task)
-			number, _, _ := strings.Cut(string(call), " ")
-			if number == strconv.Itoa(unix.SYS_OPENAT) || number == strconv.Itoa(unix.SYS_READ) {
-				blocked++
-			}
-		}
-		return errors.Join(err, atLeast("blocked threads", blocked, threads))
+		return atLeast("blocked threads", threadsIn(j.PID(), unix.SYS_OPENAT, unix.SYS_READ), threads)
 	})
 }

@@ -2,10 +2,15 @@ package tests
 
 import (
 	"errors"
+	"fmt"
+	"os"
 	"path/filepath"
+	"runtime"
 	"syscall"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh/tests/internal/lab"
 	"github.com/pagemesh/pagemesh/tests/internal/network"
@@ -50,5 +55,23 @@ func TestSecondTryOfAnOpenSurvives(t *testing.T) {
 			must(t, fault(thaw))
 			finish(t, func() error { return <-read })
 		})
+	}
+}
+
+// The first open fails between its tries, and the next by the same thread is no second try.
+func TestLaterOpenIsNoSecondTry(t *testing.T) {
+	c := newCluster(t, 1)
+	n := c.Nodes[0]
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	for i := range 5 {
+		dir := fmt.Sprint("dir", i)
+		must(t, errors.Join(os.Mkdir(n.Plain(dir), 0o755), os.WriteFile(n.Plain(dir+"/file"), []byte("old"), 0o644)))
+		readText(t, n.Mesh(dir+"/file"))
+		must(t, errors.Join(os.WriteFile(n.Plain(dir+"/file"), []byte("longer"), 0o644), os.Link(n.Plain(dir+"/file"), n.Plain(dir+"/kept")), os.Rename(n.Plain(dir), n.Plain("away"))))
+		_, err := os.ReadFile(n.Mesh(dir + "/file"))
+		must(t, fails("the first open", err, unix.ENOENT))
+		must(t, errors.Join(os.Rename(n.Plain("away"), n.Plain(dir)), os.WriteFile(n.Plain("new"), []byte("new"), 0o644), os.Rename(n.Plain("new"), n.Plain(dir+"/file"))))
+		must(t, is("the file", readText(t, n.Mesh(dir+"/file")), "new"))
 	}
 }

@@ -27,9 +27,10 @@ printf '127.0.0.1 localhost\n10.0.0.100 server\n' >/etc/hosts
 
 mkdir -p /srv/export
 mount /dev/vda /srv/export
-mkdir /srv/export/small /srv/export/quota
+mkdir /srv/export/small /srv/export/quota /srv/export/volumes
 mount /dev/vdb /srv/export/small
 mount -o usrquota /dev/vdc /srv/export/quota
+mount -t btrfs /dev/vdd /srv/export/volumes
 # The first files of two new file systems get the same inode number.
 for fs in small quota; do install -m 666 /dev/null /srv/export/$fs/twin; done
 

@@ -16,7 +16,7 @@ import (
 )
 
 // Export is the exported directory, as the server sees it. Below it, small/ and
-// quota/ are file systems of their own, of 16 MiB each.
+// quota/ are file systems of their own, of 16 MiB each, and volumes/ is a btrfs.
 const Export = "/srv/export"
 
 // Version is a version of NFS, as the mount option vers= spells it.
@@ -140,4 +140,9 @@ func run(cmd *exec.Cmd) error {
 		return fmt.Errorf("%s: %w: %s", cmd, err, out)
 	}
 	return nil
+}
+
+// OnServer runs a script where the server's daemons have their mounts and state.
+func OnServer(script string) error {
+	return run(exec.CommandContext(context.Background(), "sh", "-ec", `nsenter --mount --target "$(busybox pidof rpc.mountd)" sh -ec "$0"`, script))
 }

@@ -10,7 +10,7 @@ import (
 // Tools lists the programs that the host needs, for itself and for the guest.
 func Tools() []string {
 	return []string{
-		"qemu-system-x86_64", "apt-get", "dpkg-deb", "busybox", "cpio", "depmod", "xz", "mkfs.ext4",
+		"qemu-system-x86_64", "apt-get", "dpkg-deb", "busybox", "cpio", "depmod", "xz", "mkfs.ext4", "mkfs.btrfs", "mksquashfs",
 		"ip", "unshare", "nsenter", "setfacl", "git", "sqlite3", "rsync", "tar", "cc",
 	}
 }

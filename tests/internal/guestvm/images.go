@@ -35,5 +35,8 @@ func makeDisks(ctx context.Context, work string) ([]string, error) {
 		}
 		flags = append(flags, "-drive", "if=virtio,format=raw,cache=unsafe,file="+image)
 	}
-	return flags, nil
+	// The last is volumes/, for subvolumes and snapshots.
+	image := filepath.Join(work, "volumes")
+	_, err := run(ctx, work, "sh", "-ec", `truncate -s 128M "$1"; mkfs.btrfs -q "$1"`, "sh", image)
+	return append(flags, "-drive", "if=virtio,format=raw,cache=unsafe,file="+image), err
 }

@@ -12,7 +12,7 @@ import (
 )
 
 // modules are loaded at boot, because the guest has no others to load on demand.
-const modules = "virtio_pci virtio_blk 9pnet_virtio 9p overlay crc32c_generic ext4 quota_v2 fuse nfsd nfsv3 nfsv4 veth bridge"
+const modules = "virtio_pci virtio_blk 9pnet_virtio 9p overlay crc32c_generic ext4 quota_v2 fuse nfsd nfsv3 nfsv4 veth bridge btrfs loop squashfs"
 
 // ErrNoKernel means that the distribution does not offer the kernel asked for.
 var ErrNoKernel = errors.New("the distribution offers no such kernel")

@@ -25,9 +25,10 @@ type Status struct {
 		Zone    string `json:"zone"`
 	} `json:"members"`
 	Mounts []struct {
-		Origin string `json:"origin"`
-		At     string `json:"at"`
-		Export string `json:"export"`
+		Origin   string `json:"origin"`
+		At       string `json:"at"`
+		Export   string `json:"export"`
+		Unshared string `json:"unshared"`
 	} `json:"mounts"`
 	ResidentBytes int64 `json:"resident_bytes"`
 	Bytes         struct {
