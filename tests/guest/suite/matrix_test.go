@@ -219,7 +219,7 @@ func look(s *scene, node *guestlab.Node, g guarded) {
 	}
 }
 
-// alter notes what each user may change, and what the server and the node then show.
+// alter notes what each user may change, and what the server then has. A covered node must show that at once.
 func alter(s *scene, g guarded, mode string) {
 	trials := fileChanges
 	if g.isDir() {
@@ -254,10 +254,9 @@ func alter(s *scene, g guarded, mode string) {
 		for j, t := range trials {
 			what, stored := fmt.Sprintf("%s, %s", user.name, t.name), attributes(s.server(name(t)))
 			s.note(what, outcome(results[j])+"; on the server "+stored)
-			if results[j] == nil && shown[j] != stored {
-				s.note(what, "the node shows "+shown[j])
-			} else {
-				s.note(what, "the node agrees")
+			// Plain NFS can itself show a set-id bit that a write has cleared.
+			if s.cluster[0].Agent != nil && results[j] == nil && shown[j] != stored {
+				s.Errorf("%s: the node shows %s, and the server %s", what, shown[j], stored)
 			}
 		}
 	}
