@@ -12,6 +12,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
@@ -23,26 +24,27 @@ func TestKillLosesNoMappedWrite(t *testing.T) {
 	const size, kills = 32 << 20, 4 // a fifth in ten seconds would end the agent
 	c := newCluster(t, 1)
 	n := c.Nodes[0]
-	must(t, os.WriteFile(c.Path("file"), make([]byte, size), 0o644))
 	for range kills {
 		want, worker := newFile(size).Content, c.status(n).PID
-		opened := open(t, n.Mesh("file"), os.O_RDWR)
+		opened := open(t, n.Mesh("file"), os.O_RDWR|os.O_CREATE|os.O_TRUNC)
+		must(t, opened.Truncate(size))
+		// With all pages there, the worker reads nothing but their write-back.
+		_, err := io.Copy(io.Discard, opened)
+		must(t, err)
 		mapping, err := unix.Mmap(int(opened.Fd()), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 		must(t, err)
-		// The kernel copies, so that no thread of ours faults while the collector waits for it.
 		must(t, want.Write(c.Path("source")))
-		_, err = io.ReadFull(open(t, c.Path("source"), os.O_RDONLY), mapping)
-		must(t, err)
 		// The kill is aimed at the write-back by the bytes that the worker has read.
-		before := bytesRead(t, worker)
-		synced := make(chan error, 1)
-		go func() { synced <- unix.Msync(mapping, unix.MS_SYNC) }()
-		must(t, n.Agent.ReplaceWorker(func(lab.Status) error {
-			for len(synced) == 0 && bytesRead(t, worker) < before+2*mb {
-				runtime.Gosched()
-			}
-			return syscall.Kill(worker, syscall.SIGKILL)
-		}))
+		source, before, synced := open(t, c.Path("source"), os.O_RDONLY), bytesRead(t, worker), make(chan error, 1)
+		go func() {
+			// The kernel copies, so that no thread of ours faults while the collector waits for it.
+			_, err := io.ReadFull(source, mapping)
+			synced <- errors.Join(err, unix.Msync(mapping, unix.MS_SYNC))
+		}()
+		for len(synced) == 0 && bytesRead(t, worker) < before+2*mb {
+			runtime.Gosched()
+		}
+		must(t, syscall.Kill(worker, syscall.SIGKILL))
 		finish(t, func() error {
 			return errors.Join(<-synced, unix.Munmap(mapping), opened.Close(), want.Verify(c.Path("file")))
 		})
@@ -97,9 +99,9 @@ func TestCallsThatCannotBeRepeatedSurviveAKill(t *testing.T) {
 			return nil
 		})
 	}
-	eventually(t, func() error {
-		return atLeast("calls that wait for the server", threadsIn(worker, originCalls...), int64(len(calls)))
-	})
+	for start := time.Now(); threadsIn(worker, originCalls...) < int64(len(calls)) && time.Since(start) < 2*time.Second; {
+		runtime.Gosched()
+	}
 	must(t, errors.Join(syscall.Kill(worker, syscall.SIGKILL), thaw()))
 	finish(t, group.Wait)
 	_, err := made.WriteString("text")

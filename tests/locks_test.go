@@ -5,6 +5,7 @@ import (
 	"os"
 	"testing"
 
+	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh/tests/internal/lab"
@@ -14,10 +15,10 @@ import (
 func flock(file *os.File, how int) error { return unix.Flock(int(file.Fd()), how) }
 
 func TestLockEndsWithItsCloseBehindSlowReads(t *testing.T) {
-	const readers = 300
+	const readers = 400
 	c := newLab(t, lab.Options{Nodes: 1, Rate: 100 * network.Mbit})
 	must(t, lab.StartAgents(c.Nodes))
-	n, files := c.Nodes[0], c.putMany(readers, block)
+	n, files := c.Nodes[0], c.putMany(readers, block/2)
 	// The lock's file is on a file system below the origin, so that its own calls are quick.
 	must(t, errors.Join(os.Mkdir(n.Plain("quick"), 0o755), unix.Mount("quick", n.Plain("quick"), "tmpfs", 0, "")))
 	t.Cleanup(func() { must(t, unix.Unmount(n.Plain("quick"), unix.MNT_DETACH)) })
@@ -26,16 +27,20 @@ func TestLockEndsWithItsCloseBehindSlowReads(t *testing.T) {
 	for _, f := range files {
 		opened = append(opened, open(t, n.Mesh(f.name), os.O_RDONLY))
 	}
-	for _, file := range opened {
-		must(t, unix.Fadvise(int(file.Fd()), 0, block, unix.FADV_WILLNEED))
+	var reads errgroup.Group
+	for i, f := range files {
+		reads.Go(func() error {
+			// Unlike its own reading ahead, the kernel does not leave this out when the mount is busy.
+			return errors.Join(unix.Fadvise(int(opened[i].Fd()), 0, f.Size, unix.FADV_WILLNEED), f.VerifyAt(opened[i], 0, int(f.Size)))
+		})
 	}
-	for range 20 {
+	done := make(chan error, 1)
+	go func() { done <- reads.Wait() }()
+	for len(done) == 0 {
 		lock := open(t, n.Mesh("quick/lock"), os.O_RDONLY)
 		must(t, errors.Join(flock(lock, unix.LOCK_EX|unix.LOCK_NB), lock.Close()))
 	}
-	for i, f := range files {
-		must(t, f.VerifyAt(opened[i], 0, block))
-	}
+	must(t, <-done)
 }
 
 func TestWaitForALockIsTheOriginsOwn(t *testing.T) {

@@ -67,6 +67,7 @@ func TestLaterOpenIsNoSecondTry(t *testing.T) {
 	for i := range 5 {
 		dir := fmt.Sprint("dir", i)
 		must(t, errors.Join(os.Mkdir(n.Plain(dir), 0o755), os.WriteFile(n.Plain(dir+"/file"), []byte("old"), 0o644)))
+		open(t, n.Mesh(dir), os.O_RDONLY) // so that it stays one inode
 		readText(t, n.Mesh(dir+"/file"))
 		must(t, errors.Join(os.WriteFile(n.Plain(dir+"/file"), []byte("longer"), 0o644), os.Link(n.Plain(dir+"/file"), n.Plain(dir+"/kept")), os.Rename(n.Plain(dir), n.Plain("away"))))
 		_, err := os.ReadFile(n.Mesh(dir + "/file"))
