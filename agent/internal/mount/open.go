@@ -44,7 +44,7 @@ func (fs *FS) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.S
 		n, flags := o.node, int(in.Flags)
 		changes := flags&(unix.O_ACCMODE|unix.O_TRUNC) != unix.O_RDONLY
 		if err := fs.modeOf(n).change(); err != nil && changes {
-			return err
+			return o.refuseWriter(flags, err)
 		}
 		found, err := o.openCurrent(n, flags, frozen)
 		if err != nil {
@@ -83,6 +83,17 @@ func (fs *FS) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.S
 		}
 		return err
 	})
+}
+
+// refuseWriter returns the error of an open for writing in a read-only tree. A read-only mount of
+// NFS 3 gives that to everyone. NFS 4 asks the server first, which refuses those who lack the right anyway.
+func (o *op) refuseWriter(flags int, readOnly error) error {
+	if o.node.system.kind.Type != "nfs" {
+		if err := o.reach(o.node, func(fd origin.FD) error { return fd.Access(rightsOf(flags)) }); errors.Is(err, unix.EACCES) {
+			return err
+		}
+	}
+	return readOnly
 }
 
 // rightsOf returns those that an open needs.
