@@ -15,6 +15,10 @@ linters:
     - nolintlint
     - unconvert
     - wastedassign
+  settings:
+    misspell:
+      ignore-rules:
+        - exportfs
   exclusions:
     presets:
       - std-error-handling

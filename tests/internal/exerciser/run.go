@@ -67,8 +67,11 @@ func (p Plan) Run(progress func(Tally) error) (tally Tally, err error) {
 	}
 	// A process whose call hangs may not end before its agent does.
 	_ = cmd.Process.Kill()
-	ended := make(chan error, 1)
-	go func() { ended <- cmd.Wait() }()
+	ended := make(chan struct{})
+	go func() {
+		defer close(ended)
+		_ = cmd.Wait() // reports the kill
+	}()
 	select {
 	case <-ended:
 	case <-time.After(10 * time.Second):

@@ -9,8 +9,10 @@ import (
 
 func (c *cache) rebind() {
 	c.t.Helper()
-	for more, err := true, error(nil); more; must(c.t, err) {
+	for more := true; more; {
+		var err error
 		more, err = c.Rebind()
+		must(c.t, err)
 	}
 }
 
@@ -76,13 +78,15 @@ func TestAllStripesOfAVersionAreBoundTogether(t *testing.T) {
 		must(t, err)
 	}
 	c.wantWhole(k.with(1), data)
-	for more, err := true, error(nil); more; must(t, err) {
+	for more := true; more; {
+		var err error
 		for k.Stripe = range pagemesh.Stripe(stripes) {
 			if c.wantWhole(k.with(1), data); len(c.recipe(k.with(2))) > 0 {
 				t.Fatalf("another handle finds stripe %d", k.Stripe)
 			}
 		}
 		more, err = c.Rebind()
+		must(t, err)
 	}
 	c.audit()
 }
