@@ -17,7 +17,7 @@ func (fs *FS) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) 
 		return fuse.Status(unix.ESTALE)
 	}
 	if in.Flags()&fuse.FUSE_GETATTR_FH == 0 && fs.closing() {
-		if who, err := caller(&in.InHeader); err != nil || fs.guardWay(&in.InHeader, who) != nil {
+		if who, err := caller(&in.InHeader); err != nil || fs.guardWay(&in.InHeader, who, in.NodeId) != nil {
 			return fuse.EACCES
 		}
 	}
@@ -106,6 +106,9 @@ func (fs *FS) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) 
 		if in.Valid&rightsAttrs != 0 {
 			o.callInOwn()
 		}
+		if in.Valid&fuse.FATTR_SIZE != 0 {
+			defer o.node.resize()()
+		}
 		return o.reach(o.node, func(fd origin.FD) error {
 			err := o.setAttr(fd, in)
 			if fs.announce(o.node); err != nil {
@@ -119,11 +122,8 @@ func (fs *FS) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) 
 			if err != nil {
 				return err
 			}
-			// The kernel never drops this reply. During a truncation it writes no page, so a purge would never end.
 			fs.mu.Lock()
-			if o.node.told.size = int64(a.Size); in.Valid&fuse.FATTR_SIZE != 0 {
-				o.node.told.backed = int64(a.Size)
-			}
+			o.node.told.size = int64(a.Size) // the kernel never drops this reply
 			fs.mu.Unlock()
 			out.SetTimeout(fs.tell(o.call, o.node, &a, since, mode.lease(fs.Lease), &out.Attr))
 			return nil

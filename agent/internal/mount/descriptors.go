@@ -27,7 +27,7 @@ func forOpens() int { return origin.Limit()*3/4 - 64 }
 func (fs *FS) afford(uid uint32) error {
 	all := forOpens()
 	err := fs.Descriptors.Allows(uid, all)
-	for err != nil && (fs.shed(func(h *handle) bool { return h.who.UID == uid }) || fs.shed(func(*handle) bool { return true })) {
+	for err != nil && (fs.shedAnywhere(func(user uint32) bool { return user == uid }) || fs.shedAnywhere(anyUser)) {
 		err = fs.Descriptors.Allows(uid, all)
 	}
 	if !errors.Is(err, unix.EMFILE) {
@@ -95,7 +95,8 @@ func (fs *FS) setFile(h *handle, file *origin.File, why need) (done bool, _ erro
 
 // mayShare needs mu held.
 func (h *handle) mayShare(other *handle) bool {
-	return h.shares && other.shares && h.flags == other.flags && h.who.Equal(other.who)
+	// Where inode numbers prove nothing, the other's descriptor may be that of a file which has been replaced.
+	return h.node.system.kind.Unsound() == nil && h.shares && other.shares && h.flags == other.flags && h.who.Equal(other.who)
 }
 
 // recordFile has a handle hold a file, in place of any other. The caller holds mu.
@@ -157,18 +158,25 @@ func (fs *FS) relieve() {
 	for _, d := range drop {
 		d.Drop()
 	}
-	for all := forOpens(); fs.shed(func(*handle) bool { return true }) && fs.Descriptors.Allows(0, all) != nil; {
+	for all := forOpens(); fs.shedAnywhere(anyUser) && fs.Descriptors.Allows(0, all) != nil; {
 	}
 }
 
-// shed makes loans of some of the chosen handles, and reports whether it has freed a descriptor. chosen is called with mu held.
-func (fs *FS) shed(chosen func(*handle) bool) (freed bool) {
+func anyUser(uint32) bool { return true }
+
+// shedAnywhere is shed in any of the worker's mounts.
+func (fs *FS) shedAnywhere(chosen func(uid uint32) bool) bool {
+	return slices.ContainsFunc(fs.Mounts(), func(each *FS) bool { return each.shed(chosen) })
+}
+
+// shed makes loans of some of the chosen users' handles, and reports whether it has freed a descriptor.
+func (fs *FS) shed(chosen func(uid uint32) bool) (freed bool) {
 	picked := map[*origin.File]*handle{}
 	fs.mu.Lock()
 	for _, h := range fs.handles {
 		if len(picked) == shedBatch {
 			break
-		} else if h.file != nil && picked[h.file] == nil && chosen(h) && h.sharers() != nil {
+		} else if h.file != nil && picked[h.file] == nil && chosen(h.who.UID) && h.sharers() != nil {
 			picked[h.file] = h
 		}
 	}

@@ -64,8 +64,9 @@ type Config struct {
 	Lease time.Duration
 	// MaxDirectories bounds the descriptors that are kept for directories.
 	MaxDirectories int
-	// Descriptors is the worker's, for all mounts.
+	// Descriptors is the worker's, for all of its Mounts.
 	Descriptors *origin.Budget
+	Mounts      func() []*FS
 	// Table names the worker's descriptor table. See package keeper.
 	Table uint32
 
@@ -185,7 +186,7 @@ func (fs *FS) sharedOr(h *fuse.InHeader, shared func(who *origin.Cred) (_ fuse.S
 		fs.Log.Debug("refusing a caller whose groups cannot be read", "pid", h.Pid, "error", err)
 		return fuse.EACCES
 	}
-	if err := fs.guardWay(h, who); err != nil {
+	if err := fs.guardWay(h, who, h.NodeId); err != nil {
 		return fs.status(err)
 	}
 	if shared != nil {

@@ -225,7 +225,7 @@ func (fs *FS) release(id uint64, used bool) {
 	closeFile := func(*op) error {
 		// What is left of fcntl locks belongs to the open file itself.
 		fs.dropLockers(n, func(l *locker) bool { return l.handle == h })
-		if h.writes() && n.dirty.Load() { // a mapping's pages are written after the last close
+		if h.writes() && fs.unflushed(n) { // a mapping's pages are written after the last close
 			fs.flush(held{h, file})
 			fs.modeOf(n).flushed(n)
 		}

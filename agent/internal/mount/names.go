@@ -37,7 +37,7 @@ func (fs *FS) makeNode(h *fuse.InHeader, name string, kind, umask uint32, out *f
 
 // Link is part of fuse.RawFileSystem.
 func (fs *FS) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
-	return fs.asCaller(&in.InHeader, func(o *op) error {
+	return fs.sharedOr(&in.InHeader, fs.guardSecond(&in.InHeader, in.Oldnodeid), func(o *op) error {
 		source := fs.find(conduit.Node(in.Oldnodeid))
 		if source == nil {
 			return errRetry
@@ -123,7 +123,7 @@ func (fs *FS) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName stri
 		flags = uint(in.Flags)
 	}
 	fs.awaitRemovable(fs.Conduit.Call(&in.InHeader), to)
-	return fs.asCaller(&in.InHeader, func(o *op) error {
+	return fs.sharedOr(&in.InHeader, fs.guardSecond(&in.InHeader, in.Newdir), func(o *op) error {
 		if err := fs.mayChange(from, to); err != nil {
 			return err
 		}

@@ -42,6 +42,8 @@ type node struct {
 	// resumed says that an earlier worker made the node, so the kernel may have pages of it.
 	resumed  bool
 	fileOnce sync.Once
+	// resizing counts the calls in progress that may change its size.
+	resizing atomic.Int32
 	// dirty says that the origin may have writes that it has not sent.
 	dirty atomic.Bool
 

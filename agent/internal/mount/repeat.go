@@ -159,8 +159,14 @@ func (o *op) removeOnce(dir origin.FD, name string, call func() error) (before b
 	if repeated && (errors.Is(err, unix.ENOENT) || err == nil && (s.attr.Ino != note[noteNumber] || !s.handle.Matches(pagemesh.Handle(note[noteHandle])))) {
 		return true, nil
 	}
+	// Without a handle, the number may be a new file's.
+	if repeated && err == nil && s.handle == 0 {
+		if a, err := dir.Stat(name, origin.FromServer); err != nil || a.Version().Ctime > int64(note[noteTime]) {
+			return false, o.call.InDoubt()
+		}
+	}
 	if note = (conduit.Note{}); err == nil {
-		note = conduit.Note{noteFlags: noted, noteNumber: s.attr.Ino, noteHandle: uint64(s.handle)}
+		note = conduit.Note{noteFlags: noted, noteNumber: s.attr.Ino, noteHandle: uint64(s.handle), noteTime: uint64(time.Now().UnixNano())}
 	}
 	o.call.Commit(note)
 	if err = call(); repeated && errors.Is(err, unix.ENOENT) {
@@ -175,6 +181,8 @@ func (o *op) commitAppend(h held, data []byte) (written int, _ error) {
 	note, repeated := o.call.Repeated()
 	freshness := origin.Remembered
 	if repeated {
+		freshness = origin.FromServer
+	} else if _, forced := o.freshness(h.node, closeToOpen{}, freshness); forced { // as after a sync
 		freshness = origin.FromServer
 	} else if h.node.system.kind.NFS() && !h.node.system.kind.FUSE() {
 		freshness = origin.SizeOnly // as the kernel's client would for itself, just before it writes

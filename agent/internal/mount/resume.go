@@ -105,6 +105,7 @@ func (r resumer) node(ref ledger.Ref, rec nodeRecord) {
 	}
 	if rec.Parent != 0 {
 		n.places = []place{{rec.Parent, string(rec.Name)}}
+		r.lastNode = max(r.lastNode, rec.Parent) // which the kernel may have forgotten
 	}
 	if rec.System != nil {
 		key := systemKey{*rec.System, rec.Device}

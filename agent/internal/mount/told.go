@@ -40,7 +40,8 @@ func (fs *FS) tell(call *conduit.Call, n *node, a *origin.Attr, since cache.Stam
 	t := &n.told
 	sameRights := t.mode == 0 || t.mode == a.Mode && t.uid == a.Uid && t.gid == a.Gid
 	// A purge makes the kernel ignore the reply, and exec would then miss new rights.
-	if v.Size > t.backed && n.kind == unix.S_IFREG && sameRights && n.hasReaders() {
+	// And if the size is a local call's, a purge could wait for that call, or its byte undo the program's next.
+	if v.Size > t.backed && n.kind == unix.S_IFREG && sameRights && n.resizing.Load() == 0 && n.hasReaders() {
 		call.Before(func() { fs.extend(call, n, v.Size) })
 	} else {
 		t.backed = v.Size
@@ -87,6 +88,12 @@ func (fs *FS) extend(call *conduit.Call, n *node, size int64) {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	n.told.backed = max(n.told.backed, min(size, n.told.size))
+}
+
+// resize precedes a call that may change a node's size. What it returns must follow the note of the new size.
+func (n *node) resize() (done func()) {
+	n.resizing.Add(1)
+	return func() { n.resizing.Add(-1) }
 }
 
 // grown takes note that the kernel will extend a file to at least the given size, as a write does.

@@ -37,7 +37,7 @@ type step struct {
 // above reports whether any directory above a node is a chosen one. The caller holds mu.
 func (fs *FS) above(n *node, chosen func(dir *node) bool) bool {
 	for range maxDepth {
-		if n = fs.parentOf(n); n == nil {
+		if n = fs.parentOf(n); n == nil || !n.isDir() {
 			break
 		} else if chosen(n) {
 			return true
@@ -57,9 +57,9 @@ func (fs *FS) belowClosing(n *node) bool {
 	return fs.closing() && fs.above(n, func(dir *node) bool { return cache.Now() < dir.dir.closingUntil })
 }
 
-// guardWay refuses a caller who may not search a directory that a lease has let it pass.
-func (fs *FS) guardWay(h *fuse.InHeader, who *origin.Cred) error {
-	for _, s := range fs.unchecked(conduit.Node(h.NodeId), who) {
+// guardWay refuses a caller who may not search a directory that a lease has let it pass on its way to a node.
+func (fs *FS) guardWay(h *fuse.InHeader, who *origin.Cred, to uint64) error {
+	for _, s := range fs.unchecked(conduit.Node(to), who) {
 		switch err := fs.pass(h, who, s); {
 		case err == nil:
 			fs.notePass(s, who)
@@ -99,6 +99,14 @@ func (fs *FS) unchecked(id conduit.Node, who *origin.Cred) (steps []step) {
 	return steps
 }
 
+// guardSecond is guardWay for a request's other node.
+func (fs *FS) guardSecond(h *fuse.InHeader, to uint64) func(*origin.Cred) (fuse.Status, bool) {
+	return func(who *origin.Cred) (fuse.Status, bool) {
+		err := fs.guardWay(h, who, to)
+		return fs.status(err), err != nil
+	}
+}
+
 // pass does what a lookup would have done.
 func (fs *FS) pass(h *fuse.InHeader, who *origin.Cred, s step) error {
 	if c := fs.consult(h, who, fs.modeOf(s.dir), s.dir); c != nil {
@@ -107,8 +115,29 @@ func (fs *FS) pass(h *fuse.InHeader, who *origin.Cred, s step) error {
 		}
 	}
 	return s.dir.onOrigin(fs.Conduit.Call(h), forNames, who, func(o *op) error {
-		return o.inDirectory(s.dir, func(dir origin.FD) error { return dir.Access(unix.X_OK) })
+		return o.inDirectory(s.dir, func(dir origin.FD) error {
+			err := dir.Access(unix.X_OK)
+			if errors.Is(err, unix.EACCES) && o.passedUnaided(s.dir, dir) {
+				return nil
+			}
+			return err
+		})
 	})
+}
+
+// passedUnaided reports whether a directory shows that it is closed, as after another client's chmod, and its
+// leases have ended. Whoever is below it then was there before, and may stay.
+func (o *op) passedUnaided(n *node, dir origin.FD) bool {
+	o.mu.Lock()
+	n.dir.checked = 0
+	o.mu.Unlock()
+	public := o.public(n, dir)
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if !public {
+		n.dir.closingUntil = max(n.dir.closingUntil, n.dir.leasesEnd)
+	}
+	return !public && n.dir.leasesEnd < cache.Now()
 }
 
 func (fs *FS) notePass(s step, who *origin.Cred) {

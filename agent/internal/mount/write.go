@@ -86,6 +86,7 @@ func (o *op) write(h held, in *fuse.WriteIn, data []byte) (int, error) {
 			return 0, err
 		}
 	}
+	defer h.node.resize()()
 	file := o.fileForWrites(h)
 	defer file.Drop()
 	more, direct, err := o.writeExactly(h, file, data[n:], offset, w)
@@ -162,6 +163,7 @@ func (fs *FS) FsyncDir(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 // Fallocate is part of fuse.RawFileSystem.
 func (fs *FS) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
 	return fs.onHandle(forData, &in.InHeader, in.Fh, func(o *op, h held) error {
+		defer o.node.resize()()
 		defer fs.altered(o.node)
 		err := origin.Retry(func() error { return unix.Fallocate(int(h.file.FD), in.Mode, int64(in.Offset), int64(in.Length)) })
 		if err == nil && in.Mode&unix.FALLOC_FL_KEEP_SIZE == 0 {
@@ -214,6 +216,7 @@ func (fs *FS) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32
 	}
 	defer from.file.Drop()
 	status := fs.onHandle(forData, &in.InHeader, in.FhOut, func(_ *op, to held) error {
+		defer to.node.resize()()
 		defer fs.altered(to.node)
 		defer fs.loseRun(from.node)
 		source, target := int64(in.OffIn), int64(in.OffOut)

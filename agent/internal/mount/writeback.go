@@ -108,6 +108,14 @@ func (fs *FS) wroteAll(h held) bool {
 	return err == nil && w.cached.from == 0 && w.cached.to > 0 && w.cached.to >= int64(a.Size)
 }
 
+// unflushed reports whether a file has been written since its last flush.
+func (fs *FS) unflushed(n *node) bool {
+	w := fs.writesOf(n)
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return n.dirty.Load() || w.cached != run{}
+}
+
 // flush sends a file's writes to the server. FS.writeError reports on them.
 func (fs *FS) flush(h held) {
 	w := fs.writesOf(h.node)

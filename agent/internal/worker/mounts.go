@@ -56,7 +56,7 @@ func (w *worker) attach(a link.Attach, files []int) (err error) {
 	}
 	config := mount.Config{
 		At: m.Spec.At, Export: m.Export, Root: origin.FD(files[1]), Lease: mount.Lease,
-		MaxDirectories: w.limits.directories, Table: w.config.Table, Device: m.Device, Descriptors: &w.descriptors,
+		MaxDirectories: w.limits.directories, Table: w.config.Table, Device: m.Device, Descriptors: &w.descriptors, Mounts: w.fileSystems,
 		Conduit: m.conduit, Ledger: m.ledger, Store: w.store, Fetcher: w.fetcher, Meter: &w.meter, Outside: m, Resident: m.resident, Log: log,
 		Policies: &w.policies, Standard: m.standard(), Catalog: w.catalog, ReadAhead: &w.readAhead,
 		Examiner: catalog.Examiner{Settle: w.settings.Settle, Listed: m.Listed}, MountsBelow: m.Below(), Tiered: w.settings.Disk != nil,
@@ -122,6 +122,13 @@ func (w *worker) allMounts() []*served {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	return slices.SortedFunc(maps.Values(w.mounts), func(a, b *served) int { return int(a.id) - int(b.id) })
+}
+
+func (w *worker) fileSystems() (all []*mount.FS) {
+	for _, m := range w.allMounts() {
+		all = append(all, m.fs)
+	}
+	return all
 }
 
 func (w *worker) mountOn(d bpf.Device) (latest *served) {

@@ -3,6 +3,7 @@
 package suite_test
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -10,6 +11,7 @@ import (
 	"os/exec"
 	"slices"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -117,6 +119,7 @@ func TestClosingADirectoryBindsAllBelowIt(t *testing.T) {
 				s.must(errors.Join(err, unix.Faccessat(fd(inner), "file", unix.R_OK, 0)))
 				s.refused("stat", unix.Stat(s.a("dir/inner/file"), &unix.Stat_t{}), unix.EACCES)
 				s.refused("open", readable(s.a("dir/inner/file")), unix.EACCES)
+				s.refused("link", os.Link(s.a("dir/inner/file"), s.a("link")), unix.EACCES)
 				s.refused("mkdir", os.Mkdir(s.a("dir/inner/new"), 0o755), unix.EACCES)
 			})
 		}
@@ -159,5 +162,28 @@ func TestRefusalLeavesAnotherUsersMounts(t *testing.T) {
 		_, err = io.WriteString(input, "\n")
 		seen, _ := io.ReadAll(output) // what is missing shows below
 		s.must(errors.Join(err, differ("the container's file", seen, []byte("kept\n"))))
+	})
+}
+
+func TestWorkingDirectoryOutlivesAnotherNodesChmodAboveIt(t *testing.T) {
+	compare(t, func(s *scene) {
+		s.must(os.MkdirAll(s.a("dir/inner"), 0o755))
+		s.write(s.a("dir/inner/file"), secret)
+		shell := exec.CommandContext(s.Context(), "sh", "-ec", "read go; cat file")
+		var seen bytes.Buffer
+		shell.Dir, shell.Stdout = s.a("dir/inner"), &seen
+		input, err := shell.StdinPipe()
+		s.must(errors.Join(err, bob.Start(shell)))
+		nextTick()
+		s.must(os.Chmod(s.outsider("dir"), 0o700))
+		s.eventually(func() (err error) {
+			if bob.Do(func() { err = unix.Access(s.beneath("dir"), unix.X_OK) }); err == nil {
+				return errors.New("the node has not seen the change")
+			}
+			return nil
+		})
+		time.Sleep(2 * lease)
+		_, err = io.WriteString(input, "\n")
+		s.must(errors.Join(err, shell.Wait(), differ("the file", seen.Bytes(), secret)))
 	})
 }
