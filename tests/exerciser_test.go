@@ -47,9 +47,10 @@ func TestExerciser(t *testing.T) {
 		agents.Agents = append(agents.Agents, &n.Agent)
 	}
 	must(t, lab.StartAgents(covered))
-	for _, round := range exerciser.Rounds(*operations, 100_000, *seed) {
+	must(t, agents.Play(exerciser.Rounds(*operations, 100_000, *seed), func(round exerciser.Round) bool {
 		c.run(round.Name(), func(_ *testing.T, c cluster) { c.exercise(agents, round, covered, plain) })
-	}
+		return !t.Failed()
+	}))
 	must(t, atLeast("kills", int64(agents.Kills), 1))
 }
 

@@ -71,13 +71,16 @@ func TestExerciser(t *testing.T) {
 	}
 	count, start := cmp.Or(*operations, 10_000), time.Now()
 	// Each round has the time of one test, and tells the host that the guest lives.
-	for _, round := range exerciser.Rounds(count, 50_000+*rereads*2500, seed()) {
-		t.Run(round.Name(), func(t *testing.T) {
+	err := killer.Play(exerciser.Rounds(count, 50_000+*rereads*2500, seed()), func(round exerciser.Round) bool {
+		return t.Run(round.Name(), func(t *testing.T) {
 			s := newScene(t, cluster, "")
 			summary, err := killer.Run(s.plan(round))
 			s.Log(summary)
 			s.must(err)
 		})
+	})
+	if err != nil {
+		t.Fatal(err)
 	}
 	if !t.Failed() {
 		t.Logf("%d operations and %d kills in %v", count, killer.Kills, time.Since(start).Round(time.Second))

@@ -23,7 +23,28 @@ type Cluster struct {
 	// Kills counts those of all runs.
 	Kills int
 
-	lastKill time.Time
+	lastKill           time.Time
+	metPeers, metDisks bool
+}
+
+// Play runs the rounds. Whether a short one is served by a peer or a disk depends on timing,
+// so further ones follow until both have happened. It fails if ten more do not bring that about.
+func (c *Cluster) Play(rounds []Round, run func(Round) (passed bool)) error {
+	passed := true
+	for _, round := range rounds {
+		passed = run(round) && passed
+	}
+	last := rounds[len(rounds)-1]
+	for extra := range uint64(10) {
+		if !passed || len(c.Agents) == 0 || c.metPeers && c.metDisks {
+			return nil
+		}
+		passed = run(Round{Lease, last.Seed + 1 + extra, last.Operations})
+	}
+	if !c.metPeers || !c.metDisks {
+		return errors.New("the run says nothing about peers, or about disks")
+	}
+	return nil
 }
 
 // sources are bytes of misses, by what filled them.
@@ -46,7 +67,7 @@ func (c *Cluster) survey(from *sources, sign int64) (inDoubt int64, err error) {
 	return inDoubt, nil
 }
 
-// Run carries out a plan, and describes the run. It fails if the run has not met peers and disks.
+// Run carries out a plan, and describes the run.
 func (c *Cluster) Run(plan Plan) (summary string, err error) {
 	var from sources
 	doubtsBefore, err := c.survey(&from, -1)
@@ -72,13 +93,9 @@ func (c *Cluster) Run(plan Plan) (summary string, err error) {
 	doubts, err := c.survey(&from, 1)
 	summary = fmt.Sprintf("%s, seed %d, %.0f a second: %v; %d kills; kB from the origin %d, peers %d, disks %d",
 		plan.Mode, plan.Seed, float64(tally.Total())/took.Seconds(), tally, c.Kills-killsBefore, from.origin/1000, from.peer/1000, from.disk/1000)
-	switch {
-	case err != nil:
-	case int64(tally.InDoubt) > doubts-doubtsBefore:
+	c.metPeers, c.metDisks = c.metPeers || from.peer > 0, c.metDisks || from.disk > 0
+	if err == nil && int64(tally.InDoubt) > doubts-doubtsBefore {
 		err = fmt.Errorf("%d calls failed with EIO, but the agents counted %d in doubt", tally.InDoubt, doubts-doubtsBefore)
-	// Strict reads pass the caches by.
-	case len(c.Agents) > 0 && plan.Mode != Strict && (from.peer == 0 || from.disk == 0):
-		err = errors.New("the run says nothing about peers, or about disks")
 	}
 	return summary, err
 }
