@@ -25,9 +25,14 @@ func TestProgramsPassWhileWorkersAreKilled(t *testing.T) {
 					agents = append(agents, node.Agent)
 				}
 			}
+			spacing := 2500 * time.Millisecond
+			if name == "git" {
+				// Under emulation a new worker takes seconds, and git runs longest.
+				spacing = 10 * time.Second
+			}
 			root.Do(func() {
 				start := time.Now()
-				kills, err := programs.UnderKills(agents, 1, 2500*time.Millisecond, func() error {
+				kills, err := programs.UnderKills(agents, 1, spacing, func() error {
 					var output strings.Builder
 					cmd := workload.Command(name, s.a(""), s.b(""))
 					cmd.Stdout, cmd.Stderr = &output, &output
