@@ -71,7 +71,7 @@ func TestExerciser(t *testing.T) {
 	}
 	count, start := cmp.Or(*operations, 10_000), time.Now()
 	// Each round has the time of one test, and tells the host that the guest lives.
-	err := killer.Play(exerciser.Rounds(count, 50_000+*rereads*2500, seed()), func(round exerciser.Round) bool {
+	err := killer.Play(exerciser.Rounds(count, 50_000+*rereads*1000, seed()), func(round exerciser.Round) bool {
 		return t.Run(round.Name(), func(t *testing.T) {
 			s := newScene(t, cluster, "")
 			summary, err := killer.Run(s.plan(round))
