@@ -38,7 +38,7 @@ func (s *scene) awaitPinned(node *guestlab.Node, want int) {
 // What an agent asks the server unbidden, it must ask as a user: root may not enter this directory.
 func TestPinsAndSumsWhereRootIsSquashed(t *testing.T) {
 	needAgents(t)
-	heavy(t, newV3)
+	heavy(t, oldV3, newV3)
 	disk, err := os.MkdirTemp(guestlab.Export, "cache")
 	if err != nil {
 		t.Fatal(err)

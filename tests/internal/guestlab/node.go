@@ -131,6 +131,17 @@ func UnplugServer() error { return setServerLink("down") }
 // PlugServer undoes UnplugServer.
 func PlugServer() error { return setServerLink("up") }
 
+// LoseServer makes the server unreachable from the node's host alone.
+func (n *Node) LoseServer() error { return n.routeToServer("add") }
+
+// RegainServer undoes LoseServer.
+func (n *Node) RegainServer() error { return n.routeToServer("del") }
+
+func (n *Node) routeToServer(change string) error {
+	const server Host = 100
+	return run(n.Host.command("ip", "route", change, "unreachable", server.address()))
+}
+
 func setServerLink(state string) error {
 	return run(exec.CommandContext(context.Background(), "ip", "link", "set", "server", state))
 }
