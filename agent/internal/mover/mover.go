@@ -95,8 +95,7 @@ func ask(o Order, site cover.Site, root int) (r report, err error) {
 	if err := errors.Join(err1, err2, cmd.Start()); err != nil {
 		return r, fmt.Errorf("start the process that moves the mounts on %q: %w", o.Mount.Spec.At, err)
 	}
-	// It cannot end while one of its threads waits for the worker.
-	defer func() { go func() { _ = cmd.Wait() }() }()
+	defer awaitEnd(cmd)
 	defer time.AfterFunc(timeout, func() { _, _ = cmd.Process.Kill(), output.Close() }).Stop()
 	_ = cbor.NewEncoder(input).Encode(o) // if it fails, there is no report
 	if err := link.Decoder.NewDecoder(output).Decode(&r); err != nil {
@@ -106,6 +105,20 @@ func ask(o Order, site cover.Site, root int) (r report, err error) {
 		return r, errors.New(r.Error)
 	}
 	return r, nil
+}
+
+// awaitEnd waits for the mover, whose descriptors keep the mounts busy. It gives
+// up soon, because the mover cannot end while one of its threads waits for the worker.
+func awaitEnd(mover *exec.Cmd) {
+	ended := make(chan struct{})
+	go func() {
+		defer close(ended)
+		_ = mover.Wait() // its report has the result
+	}()
+	select {
+	case <-ended:
+	case <-time.After(2 * time.Second):
+	}
 }
 
 // Run is the mover's process.

@@ -130,7 +130,8 @@ func (g guarded) looks(user guestlab.User) []trial {
 var fileChanges = []trial{
 	{"write", tryOpen("", unix.O_RDWR, []byte("x"))},
 	{"append", tryOpen("", unix.O_WRONLY|unix.O_APPEND, []byte("x"))},
-	{"overwrite", tryOpen("", unix.O_WRONLY|unix.O_CREAT|unix.O_TRUNC, nil)},
+	// For a name that it has not cached, NFS 3 on Linux 6.12 only sends a CREATE, which the server allows to any file's owner.
+	{"overwrite", afterStat(tryOpen("", unix.O_WRONLY|unix.O_CREAT|unix.O_TRUNC, nil))},
 	{"truncate", func(path string) error { return unix.Truncate(path, 1) }},
 	{"chmod", func(path string) error { return unix.Chmod(path, 0o2750) }},
 	{"chown", func(path string) error { return unix.Chown(path, bob.UID, -1) }},
