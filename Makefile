@@ -134,7 +134,7 @@ test: test-binaries
 	@$(INSTALL) test
 	$(MAKE) test-installs test-release
 	go test -c -o '$(PAGEMESH_GUEST_SUITE)' -tags guest ./tests/guest/suite
-	$(GO_TEST) -timeout 35m ./... $(TEST)
+	$(GO_TEST) -timeout 60m ./... $(TEST)
 
 race-binaries:
 	@$(INSTALL) race

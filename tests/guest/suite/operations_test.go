@@ -3,6 +3,7 @@
 package suite_test
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -226,6 +227,21 @@ func TestDirectIO(t *testing.T) {
 	})
 }
 
+// Plain NFS is no oracle here: version 3 appends at the size that it has cached, over the other's byte.
+func TestAppendAfterFsyncFollowsAnotherNodes(t *testing.T) {
+	needAgents(t)
+	play(t, covered, func(s *scene) {
+		file := s.open(s.a("log"), os.O_RDWR|os.O_APPEND|os.O_CREATE)
+		_, err := file.WriteString("1")
+		s.must(errors.Join(err, file.Sync()))
+		nextTick()
+		s.must(appendTo(s.outsider("log"), []byte("2")))
+		_, err = file.WriteString("3")
+		s.must(errors.Join(err, file.Close()))
+		s.expect(s.server("log"), []byte("123"))
+	})
+}
+
 func TestAppendMode(t *testing.T) {
 	compare(t, func(s *scene) {
 		s.write(s.a("log"), []byte("1"))
@@ -235,8 +251,7 @@ func TestAppendMode(t *testing.T) {
 		s.must(appendTo(s.a("log"), []byte("3")))
 		add(unix.Pwrite(fd(file), []byte("4"), 0))
 		s.must(file.Sync())
-		nextTick()
-		s.must(appendTo(s.outsider("log"), []byte("5")))
+		s.must(appendTo(s.a("log"), []byte("5")))
 		add(file.WriteString("6"))
 		s.must(file.Sync())
 		s.must(os.Truncate(s.a("log"), 6))
