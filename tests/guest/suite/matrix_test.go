@@ -126,12 +126,20 @@ func (g guarded) looks(user guestlab.User) []trial {
 	)
 }
 
+func overwrite(path string) error {
+	open := tryOpen("", unix.O_WRONLY|unix.O_CREAT|unix.O_TRUNC, nil)
+	// For a name that it has not cached, NFS 3 on Linux 6.12 only sends a CREATE, which the server allows to any file's owner.
+	if nfs() == guestlab.V3 {
+		open = afterStat(open)
+	}
+	return open(path)
+}
+
 // fileChanges each get a file to themselves, which has the call's name.
 var fileChanges = []trial{
 	{"write", tryOpen("", unix.O_RDWR, []byte("x"))},
 	{"append", tryOpen("", unix.O_WRONLY|unix.O_APPEND, []byte("x"))},
-	// For a name that it has not cached, NFS 3 on Linux 6.12 only sends a CREATE, which the server allows to any file's owner.
-	{"overwrite", afterStat(tryOpen("", unix.O_WRONLY|unix.O_CREAT|unix.O_TRUNC, nil))},
+	{"overwrite", overwrite},
 	{"truncate", func(path string) error { return unix.Truncate(path, 1) }},
 	{"chmod", func(path string) error { return unix.Chmod(path, 0o2750) }},
 	{"chown", func(path string) error { return unix.Chown(path, bob.UID, -1) }},
@@ -206,9 +214,14 @@ func makeMatrix(s *scene, rights []guarded) {
 }
 
 // look notes what each user may learn on a node.
-func look(s *scene, node *guestlab.Node, g guarded) {
+func look(s *scene, node *guestlab.Node, g guarded, mode string) {
 	path := s.on(node, g.name()+"0")
-	if !g.isDir() {
+	switch {
+	case g.isDir():
+	case mode == "immutable":
+		// A read-only NFS 4 mount refuses to open a name that it has cached with EROFS, and any other with the server's EACCES.
+		path += "/chmod"
+	default:
 		path += "/write"
 	}
 	for _, user := range g.users {
@@ -286,10 +299,10 @@ func TestPermissionMatrix(t *testing.T) {
 					var both sync.WaitGroup
 					for _, s := range []*scene{want, got} {
 						both.Go(func() {
-							look(s, s.cluster[0], g)
+							look(s, s.cluster[0], g, run.mode)
 							// Only these modes let one node answer for another.
 							if run.mode == "lease:1h" || run.mode == "immutable" {
-								look(s, s.cluster[1], g)
+								look(s, s.cluster[1], g, run.mode)
 							}
 							alter(s, g, run.mode)
 						})

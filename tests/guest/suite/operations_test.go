@@ -227,7 +227,7 @@ func TestDirectIO(t *testing.T) {
 	})
 }
 
-// Plain NFS is no oracle here: version 3 appends at the size that it has cached, over the other's byte.
+// Plain NFS is no oracle here: it appends at the size that it has cached, over the other's byte.
 func TestAppendAfterFsyncFollowsAnotherNodes(t *testing.T) {
 	needAgents(t)
 	play(t, covered, func(s *scene) {
