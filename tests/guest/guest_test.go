@@ -6,7 +6,6 @@
 //	PAGEMESH_GUEST_RUN     a pattern for the suite's -test.run
 //	PAGEMESH_GUEST_SEED    a number, for other choices in the random tests
 //	PAGEMESH_GUEST_OPS     how many calls the exerciser makes
-//	PAGEMESH_GUEST_REREADS how many cached reads it adds to each series of calls
 //	PAGEMESH_GUEST_PLAIN   if set, plain NFS stands in for pagemesh: a check on the tests
 package guest_test
 
@@ -72,10 +71,10 @@ func job(spread bool) string {
 	versions := cmp.Or(os.Getenv("PAGEMESH_GUEST_NFS"), string(guestlab.V3+" "+guestlab.V42))
 	return fmt.Sprintf(`status=0
 		for version in %s; do
-			/lab/bin/suite -test.v -test.run=%s -test.skip=^TestChild -nfs=$version -spread=%t -plain=%t -seed=%s -operations=%s -rereads=%s || status=1
+			/lab/bin/suite -test.v -test.run=%s -test.skip=^TestChild -nfs=$version -spread=%t -plain=%t -seed=%s -operations=%s || status=1
 		done
 		exit $status`, versions, quote(os.Getenv("PAGEMESH_GUEST_RUN")), spread, plain, quote(cmp.Or(os.Getenv("PAGEMESH_GUEST_SEED"), "1")),
-		quote(cmp.Or(os.Getenv("PAGEMESH_GUEST_OPS"), "0")), quote(cmp.Or(os.Getenv("PAGEMESH_GUEST_REREADS"), "0")))
+		quote(cmp.Or(os.Getenv("PAGEMESH_GUEST_OPS"), "0")))
 }
 
 func quote(word string) string { return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'" }

@@ -15,10 +15,7 @@ import (
 	"github.com/pagemesh/pagemesh/tests/internal/guestlab"
 )
 
-var (
-	operations = flag.Int("operations", 0, "how many calls the exerciser makes, if not the usual few")
-	rereads    = flag.Int("rereads", 0, "how many cached reads the exerciser adds to each series of calls")
-)
+var operations = flag.Int("operations", 0, "how many calls the exerciser makes, if not the usual few")
 
 // diskCluster returns three nodes of their own, with a disk tier each, and their agents.
 func diskCluster(t *testing.T, build guestlab.Build) (guestlab.Cluster, []exerciser.Agent) {
@@ -48,7 +45,7 @@ func diskCluster(t *testing.T, build guestlab.Build) (guestlab.Cluster, []exerci
 
 // plan has the scene's nodes and the outsider carry out a round.
 func (s *scene) plan(round exerciser.Round) exerciser.Plan {
-	plan := exerciser.Plan{Round: round, Server: s.server(""), ServerLocks: true, Rereads: *rereads}
+	plan := exerciser.Plan{Round: round, Server: s.server(""), ServerLocks: true}
 	for _, node := range s.cluster {
 		plan.Nodes = append(plan.Nodes, exerciser.Node{Name: node.Host.String(), Dir: s.on(node, ""), Covered: node.Agent != nil})
 	}
@@ -71,7 +68,7 @@ func TestExerciser(t *testing.T) {
 	}
 	count, start := cmp.Or(*operations, 10_000), time.Now()
 	// Each round has the time of one test, and tells the host that the guest lives.
-	err := killer.Play(exerciser.Rounds(count, 50_000+*rereads*1000, seed()), func(round exerciser.Round) bool {
+	err := killer.Play(exerciser.Rounds(count, 50_000, seed()), func(round exerciser.Round) bool {
 		return t.Run(round.Name(), func(t *testing.T) {
 			s := newScene(t, cluster, "")
 			summary, err := killer.Run(s.plan(round))

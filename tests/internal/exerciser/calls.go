@@ -31,10 +31,6 @@ func (l *lane) check(f *file, v view, offset, length int, got []byte) error {
 
 func (l *lane) read(h *handle) error {
 	offset, length := l.span(len(h.file.data) + page/2)
-	return l.readRange(h, "read", offset, length)
-}
-
-func (l *lane) readRange(h *handle, kind string, offset, length int) error {
 	f, v := h.file, h.view()
 	if l.plan.FUSEOrigins && l.in(Strict, h.node) && !h.current() {
 		if err := l.stat(h); err != nil {
@@ -44,7 +40,7 @@ func (l *lane) readRange(h *handle, kind string, offset, length int) error {
 	if h.has(unix.O_DIRECT) || l.in(Strict, h.node) {
 		v.horizon = time.Now()
 	}
-	return l.excuse(h, l.on(h, kind, offset, length, func() error {
+	return l.excuse(h, l.on(h, "read", offset, length, func() error {
 		n, err := unix.Pread(h.fd, l.buffer[:length], int64(offset))
 		if err != nil {
 			return err
@@ -102,18 +98,14 @@ func (l *lane) touch(h *handle, kind string, offset, length int, use func([]byte
 	})
 }
 
+// load reads through a mapping, unless the file may end elsewhere for this node: that could be SIGBUS.
 func (l *lane) load(h *handle) error {
 	offset, length := l.span(max(1, len(h.file.data)))
-	return l.loadRange(h, "load", offset, length)
-}
-
-// loadRange reads through a mapping, unless the file may end elsewhere for this node: that could be SIGBUS.
-func (l *lane) loadRange(h *handle, kind string, offset, length int) error {
 	f := h.file
 	if len(f.data) == 0 || !h.current() {
 		return nil
 	}
-	return l.touch(h, kind, offset, length, func(memory []byte) error {
+	return l.touch(h, "load", offset, length, func(memory []byte) error {
 		return l.check(f, h.view(), offset, length, l.buffer[:copy(l.buffer, memory)])
 	})
 }

@@ -41,28 +41,7 @@ func (l *lane) visit(f *file, changing bool) error {
 			}
 		}
 	}
-	if h := f.handles[slot]; h != nil {
-		return l.reread(h)
-	}
 	return nil
-}
-
-// reread makes the plan's extra reads, in a way that the page cache can serve.
-func (l *lane) reread(h *handle) (err error) {
-	size, read := len(h.file.data), l.readRange
-	if l.in(Strict, h.node) {
-		read = l.loadRange
-	}
-	if size == 0 || !h.reads() || h.has(unix.O_DIRECT) {
-		return nil
-	}
-	before := l.calls
-	for i := 0; i < l.plan.Rereads && err == nil; i++ {
-		offset := l.random.IntN(size)
-		err = read(h, "reread", offset, min(size-offset, 1+l.random.IntN(300)))
-	}
-	l.rereads += l.calls - before
-	return err
 }
 
 func (l *lane) anyFlags(changing bool) int {

@@ -44,8 +44,6 @@ type lane struct {
 	uid    int
 	names  int
 	calls  int
-	// rereads are those calls that do not shorten a turn.
-	rereads int
 
 	// mu guards what the reporter reads: the following, and each file's trail.
 	mu    sync.Mutex
@@ -119,7 +117,7 @@ func (l *lane) run(calls int) (err error) {
 	debug.SetPanicOnFault(true)
 	for turn := 0; l.calls < calls; turn++ {
 		changing := l.files[turn%len(l.files)]
-		for end := l.calls - l.rereads + callsInTurn; l.calls-l.rereads < end && l.calls < calls; {
+		for end := l.calls + callsInTurn; l.calls < end && l.calls < calls; {
 			f := changing
 			if l.plan.Mode == Immutable || l.oneIn(2) {
 				f = pick(l, l.files...)
@@ -213,10 +211,6 @@ func (l *lane) do(f *file, c call, syscall func(*call) error) (err error) {
 	c.at = time.Now()
 	l.mu.Lock()
 	l.tally.Calls[c.kind]++
-	// Rereads would crowd out the calls that explain a failure.
-	if last := len(f.trail) - 1; last >= 0 && f.trail[last].kind == "reread" {
-		f.trail = f.trail[:last]
-	}
 	l.busy, f.trail = f, append(f.trail[max(0, len(f.trail)-trailLength):], c)
 	l.mu.Unlock()
 

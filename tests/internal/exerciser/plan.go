@@ -51,9 +51,6 @@ type Plan struct {
 	ServerLocks bool
 	// FUSEOrigins is true where the NFS client is the lab's own. Its kernel ends even a direct read at the size that it last saw.
 	FUSEOrigins bool
-	// Rereads is how many small reads end each series of calls on a descriptor. The
-	// page cache serves most, so they raise the count of calls far more than the time.
-	Rereads int
 	// Kills allows EIO from an append, a create or a change of names.
 	Kills bool
 	// Refresh is the command that renews an immutable tree. It gets a path on the first node.
