@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/policy"
 )
 
@@ -67,7 +67,7 @@ func OpenDevice() (int, error) {
 // Attach makes the mount. Programs that enter it wait until the device is served.
 func (m *Mount) Attach(device int) error {
 	// No default_permissions: the origin decides.
-	options := fmt.Sprintf("fd=%d,rootmode=%o,user_id=0,group_id=0,allow_other,max_read=%d", device, unix.S_IFDIR, conduit.MaxTransfer)
+	options := fmt.Sprintf("fd=%d,rootmode=%o,user_id=0,group_id=0,allow_other,max_read=%d", device, unix.S_IFDIR, fusedev.MaxTransfer)
 	if err := unix.Mount(string(m.Export), m.Spec.At, fsType, uintptr(m.Flags), options); errors.Is(err, unix.EPERM) {
 		return fmt.Errorf("cannot mount at %q: %w; run as root, with CAP_SYS_ADMIN", m.Spec.At, err)
 	} else if err != nil {

@@ -10,9 +10,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
 	"github.com/pagemesh/pagemesh/agent/internal/control"
 	"github.com/pagemesh/pagemesh/agent/internal/cover"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 	"github.com/pagemesh/pagemesh/bpf"
 	"github.com/pagemesh/pagemesh/transport"
@@ -52,7 +52,7 @@ func Failed(check string, err error) Finding {
 
 // Machine checks what needs no config.
 func Machine() []Finding {
-	return []Finding{kernel(), rights(), fuse(), timeouts(conduit.ReadTimeouts()), probes(), buffers(), updatedb(updatedbConfig), mountType()}
+	return []Finding{kernel(), rights(), fuse(), timeouts(fusedev.ReadTimeouts()), probes(), buffers(), updatedb(updatedbConfig), mountType()}
 }
 
 func kernel() Finding {
@@ -112,12 +112,12 @@ func fuse() Finding {
 	return Finding{"FUSE", OK, "/dev/fuse opens", ""}
 }
 
-func timeouts(t conduit.Timeouts) Finding {
+func timeouts(t fusedev.Timeouts) Finding {
 	if t.Limit() == 0 {
 		return Finding{"FUSE time-out", OK, "there is none, so calls wait as on a hard mount", ""}
 	}
 	return Finding{"FUSE time-out", Warning,
-		fmt.Sprintf("the kernel allows a request %v, so a call that waits %v for the server or a lock fails with ETIMEDOUT", t.Limit(), t.Patience()), conduit.TimeoutCure}
+		fmt.Sprintf("the kernel allows a request %v, so a call that waits %v for the server or a lock fails with ETIMEDOUT", t.Limit(), t.Patience()), fusedev.TimeoutCure}
 }
 
 func probes() Finding {

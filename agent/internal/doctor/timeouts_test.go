@@ -5,14 +5,14 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 )
 
 func TestTimeouts(t *testing.T) {
-	if f := timeouts(conduit.Timeouts{}); f.Verdict != OK {
+	if f := timeouts(fusedev.Timeouts{}); f.Verdict != OK {
 		t.Errorf("without a limit: %+v", f)
 	}
-	if f := timeouts(conduit.Timeouts{Max: time.Minute}); f.Verdict != Warning || !strings.Contains(f.Detail, "30s") || !strings.Contains(f.Cure, "max_request_timeout") {
+	if f := timeouts(fusedev.Timeouts{Max: time.Minute}); f.Verdict != Warning || !strings.Contains(f.Detail, "30s") || !strings.Contains(f.Cure, "max_request_timeout") {
 		t.Errorf("with a limit: %+v", f)
 	}
 }

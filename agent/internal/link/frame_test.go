@@ -11,8 +11,8 @@ import (
 
 	"github.com/fxamacker/cbor/v2"
 
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
 	"github.com/pagemesh/pagemesh/agent/internal/cover"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 	"github.com/pagemesh/pagemesh/bpf"
 	"github.com/pagemesh/pagemesh/internal/allocs"
@@ -27,7 +27,7 @@ var (
 			Table: 2, Known: []netip.AddrPort{gossip}, Insist: true,
 		}}},
 		{ID: 2, Message: Message{Attach: &Attach{ID: 1, Mount: cover.Mount{Spec: spec, Export: "s:/x", RootInode: 2}}}},
-		{ID: 3, Message: Message{Purge: &Purge{Mount: 1, Span: conduit.Span{Node: 5, Length: -1}}}},
+		{ID: 3, Message: Message{Purge: &Purge{Mount: 1, Span: fusedev.Span{Node: 5, Length: -1}}}},
 		{Message: Message{Revisit: &Revisit{Path: []byte("/\xff"), As: &origin.Cred{UID: 1, Groups: []uint32{2}}}}},
 		{ID: 1, Reply: true, Message: Message{Probes: &bpf.Legacy{Descriptors: []int{7}}}},
 		{ID: 2, Reply: true, Error: "cannot open /caf\xe9"},

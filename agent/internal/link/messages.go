@@ -15,9 +15,9 @@ import (
 	"github.com/fxamacker/cbor/v2"
 
 	"github.com/pagemesh/pagemesh"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
 	"github.com/pagemesh/pagemesh/agent/internal/control"
 	"github.com/pagemesh/pagemesh/agent/internal/cover"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 	"github.com/pagemesh/pagemesh/agent/internal/policy"
 	"github.com/pagemesh/pagemesh/agent/internal/tune"
@@ -159,7 +159,7 @@ type Configure struct {
 	Live cbor.RawMessage `cbor:"7,keyasint,omitempty"`
 	// Waiting is the last Message.Waiting.
 	Waiting []control.Waiting `cbor:"8,keyasint,omitempty"`
-	// Extends says that the supervisor's Purge includes conduit.Extend.
+	// Extends says that the supervisor's Purge includes fusedev.Extend.
 	Extends bool `cbor:"20,keyasint,omitempty"`
 }
 
@@ -171,10 +171,10 @@ type Attach struct {
 	Again bool `cbor:"3,keyasint,omitempty"`
 }
 
-// Purge asks for conduit.Purge.
+// Purge asks for fusedev.Purge.
 type Purge struct {
 	Mount MountID      `cbor:"1,keyasint"`
-	Span  conduit.Span `cbor:"2,keyasint"`
+	Span  fusedev.Span `cbor:"2,keyasint"`
 }
 
 // Revisit asks for a path to be looked up as a user. The path need not be UTF-8.

@@ -6,13 +6,13 @@ import (
 
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/catalog"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
 // GetAttr is part of fuse.RawFileSystem.
 func (fs *FS) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
-	n := fs.find(conduit.Node(in.NodeId))
+	n := fs.find(fusedev.Node(in.NodeId))
 	if n == nil {
 		return fuse.Status(unix.ESTALE)
 	}
@@ -75,7 +75,7 @@ func (fs *FS) getOpenAttr(in *fuse.GetAttrIn, mode mode, out *fuse.AttrOut) fuse
 	})
 	// Each read() is then like an open, but that we drop the pages for it.
 	if status.Ok() && !view.Keep {
-		if status = fs.status(fs.Outside.Purge(fs.Conduit.Call(&in.InHeader), conduit.Span{Node: conduit.Node(in.NodeId)})); status.Ok() {
+		if status = fs.status(fs.Outside.Purge(fs.Conn.Call(&in.InHeader), fusedev.Span{Node: fusedev.Node(in.NodeId)})); status.Ok() {
 			file.Used(&view)
 		}
 	}

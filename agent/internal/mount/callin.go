@@ -84,7 +84,7 @@ func (o *op) reopen(h *handle) (changed bool, err error) {
 		}
 	}
 	h.cache.Observe(v, found.since)
-	o.Conduit.Expire(n.id)
+	o.Conn.Expire(n.id)
 	for each, found := range repaid {
 		err = errors.Join(err, o.install(each, found.fd.FD, oldOpen))
 	}

@@ -10,7 +10,7 @@ import (
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/buffer"
 	"github.com/pagemesh/pagemesh/agent/internal/catalog"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
@@ -137,7 +137,7 @@ func (o *op) list(h held, offset uint64, add func(fuse.DirEntry) bool) error {
 
 // lendListing reports whether the catalog has answered an open of a directory.
 func (fs *FS) lendListing(header *fuse.InHeader, who *origin.Cred, out *fuse.OpenOut) bool {
-	n := fs.find(conduit.Node(header.NodeId))
+	n := fs.find(fusedev.Node(header.NodeId))
 	if n == nil {
 		return false
 	}

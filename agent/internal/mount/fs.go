@@ -25,8 +25,8 @@ import (
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/catalog"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
 	"github.com/pagemesh/pagemesh/agent/internal/fetch"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/ledger"
 	"github.com/pagemesh/pagemesh/agent/internal/meter"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
@@ -43,8 +43,8 @@ const (
 
 // Outside does what the worker cannot safely do itself.
 type Outside interface {
-	// Purge is conduit.Purge.
-	Purge(context.Context, conduit.Span) error
+	// Purge is fusedev.Purge.
+	Purge(context.Context, fusedev.Span) error
 	// Revisit has a path looked up soon, by another process, as the given user.
 	Revisit(path string, as *origin.Cred)
 	// ReadAhead likewise has a file opened with ReadAheadFlag, and its first bytes read.
@@ -82,7 +82,7 @@ type Config struct {
 	// ReadAhead is the bytes that one open may fetch ahead.
 	ReadAhead *atomic.Int64
 
-	Conduit  *conduit.Conduit
+	Conn     *fusedev.Conn
 	Ledger   *ledger.Ledger
 	Store    *cache.Store
 	Fetcher  *fetch.Fetcher
@@ -111,12 +111,12 @@ type FS struct {
 	warnLimit, warnWrite rate.Sometimes
 
 	mu        sync.Mutex // guards the tables, and the fields of their entries that change
-	nodes     map[conduit.Node]*node
+	nodes     map[fusedev.Node]*node
 	numbered  map[uint64]*node     // by the inode number that we report
 	twins     map[inodeKey][]*node // those that could not have their own number
 	nodeAt    map[place]*node      // see index
 	leased    []lease              // the oldest first
-	lastNode  conduit.Node
+	lastNode  fusedev.Node
 	peakNodes int
 	openDirs  list.List // of *node, the most recently used first
 	handles   map[handleID]*handle
@@ -130,7 +130,7 @@ type FS struct {
 // op is one request while it acts on the origin.
 type op struct {
 	*FS
-	call   *conduit.Call
+	call   *fusedev.Call
 	header *fuse.InHeader
 	thread *origin.Thread
 	node   *node
@@ -198,7 +198,7 @@ func (fs *FS) sharedOr(h *fuse.InHeader, shared func(who *origin.Cred) (_ fuse.S
 }
 
 func (fs *FS) as(g gate, who *origin.Cred, h *fuse.InHeader, do func(*op) error) fuse.Status {
-	o := &op{FS: fs, call: fs.Conduit.Call(h), header: h, node: fs.find(conduit.Node(h.NodeId))}
+	o := &op{FS: fs, call: fs.Conn.Call(h), header: h, node: fs.find(fusedev.Node(h.NodeId))}
 	if o.node == nil {
 		return fuse.Status(unix.ESTALE)
 	}

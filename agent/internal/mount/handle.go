@@ -11,14 +11,14 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/ledger"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
 // handleID is the Unique of the request that made the handle. So it is never
 // used again, and a later worker can tell whether the kernel has heard of it.
-type handleID conduit.Unique
+type handleID fusedev.Unique
 
 // handle is one open of a file or directory.
 type handle struct {
@@ -86,7 +86,7 @@ func (fs *FS) unlistOpen(h *handle) {
 	}
 }
 
-func (fs *FS) releaseUndelivered(call *conduit.Call, h *handle) {
+func (fs *FS) releaseUndelivered(call *fusedev.Call, h *handle) {
 	call.After(func(delivered bool) {
 		if !delivered {
 			fs.release(uint64(h.id), false)
@@ -136,7 +136,7 @@ func (fs *FS) hold(ctx context.Context, id uint64) (held, error) {
 
 // onHandle runs do as the user who opened the file.
 func (fs *FS) onHandle(g gate, header *fuse.InHeader, id uint64, do func(*op, held) error) fuse.Status {
-	h, err := fs.hold(fs.Conduit.Call(header), id)
+	h, err := fs.hold(fs.Conn.Call(header), id)
 	if err != nil {
 		return fs.status(err)
 	}
@@ -256,14 +256,14 @@ func (fs *FS) backstage(h *handle) bool {
 
 // awaitRemovable precedes the removal of a name. If our descriptor were still open
 // after the program's close, NFS would leave a .nfsXXXX file behind.
-func (fs *FS) awaitRemovable(call *conduit.Call, at place) {
+func (fs *FS) awaitRemovable(call *fusedev.Call, at place) {
 	if n := fs.named(at); n != nil && !n.isDir() {
 		fs.awaitCloses(call, n, func(*handle) bool { return true })
 	}
 }
 
 // awaitCloses waits for the release of those of a node's files that have been closed. matters is called with mu held.
-func (fs *FS) awaitCloses(call *conduit.Call, n *node, matters func(*handle) bool) {
+func (fs *FS) awaitCloses(call *fusedev.Call, n *node, matters func(*handle) bool) {
 	var closed []uint64
 	fs.mu.Lock()
 	for _, h := range slices.Concat(n.opens, fs.loans[n]) {

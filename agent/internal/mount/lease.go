@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
@@ -78,7 +78,7 @@ func (o *op) leaseEntry(dir origin.FD, n *node, a *origin.Attr) time.Duration {
 
 // lease is one on a node's entry.
 type lease struct {
-	node conduit.Node
+	node fusedev.Node
 	end  cache.Stamp
 }
 
@@ -110,7 +110,7 @@ func (o *op) rightsChanged(fd origin.FD) {
 	if public := o.public(n, fd); end < cache.Now() || public {
 		return
 	}
-	var below []conduit.Node
+	var below []fusedev.Node
 	o.mu.Lock()
 	n.dir.closingUntil = end
 	o.closingUntil.Store(max(o.closingUntil.Load(), int64(end)))
@@ -121,7 +121,7 @@ func (o *op) rightsChanged(fd origin.FD) {
 	}
 	o.mu.Unlock()
 	for _, id := range below {
-		o.Conduit.Expire(id)
+		o.Conn.Expire(id)
 	}
 }
 

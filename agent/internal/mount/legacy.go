@@ -4,13 +4,13 @@ import (
 	"iter"
 
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
 // Legacy is what the next worker needs to offer some of a file's pages to peers.
 type Legacy struct {
-	Node conduit.Node `cbor:"1,keyasint"`
+	Node fusedev.Node `cbor:"1,keyasint"`
 	// Reader is who can ask the server for the version: it may squash root.
 	Reader *origin.Cred `cbor:"2,keyasint"`
 	Sums   cache.Legacy `cbor:"3,keyasint"`
@@ -19,7 +19,7 @@ type Legacy struct {
 // Bequeath yields those of all files.
 func (fs *FS) Bequeath() iter.Seq[Legacy] {
 	return func(yield func(Legacy) bool) {
-		files := map[conduit.Node]*cache.File{}
+		files := map[fusedev.Node]*cache.File{}
 		fs.mu.Lock()
 		for id, n := range fs.nodes {
 			if n.file != nil {

@@ -12,7 +12,7 @@ import (
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/catalog"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/ledger"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 	"github.com/pagemesh/pagemesh/agent/internal/task"
@@ -73,7 +73,7 @@ func (l *loan) resembles(a *origin.Attr) bool {
 
 // lend reports whether the catalog has answered an open of a regular file.
 func (fs *FS) lend(in *fuse.OpenIn, who *origin.Cred, out *fuse.OpenOut) (_ fuse.Status, done bool) {
-	flags, n := int(in.Flags), fs.find(conduit.Node(in.NodeId))
+	flags, n := int(in.Flags), fs.find(fusedev.Node(in.NodeId))
 	// O_NOATIME needs the owner's right, and O_DIRECT asks for the server's bytes.
 	if n == nil || flags&(passedFlags|unix.O_TRUNC) != unix.O_RDONLY {
 		return 0, false

@@ -9,7 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 	"github.com/pagemesh/pagemesh/agent/internal/task"
 )
@@ -39,7 +39,7 @@ type askers struct {
 
 type question struct {
 	thread task.ID
-	about  conduit.Node
+	about  fusedev.Node
 }
 
 func (a *askers) add(h *fuse.InHeader) {
@@ -50,10 +50,10 @@ func (a *askers) add(h *fuse.InHeader) {
 	if a.recent == nil || len(a.recent) == maxAskers {
 		a.recent, a.older = map[question]cache.Stamp{}, a.recent
 	}
-	a.recent[question{task.ID(h.Pid), conduit.Node(h.NodeId)}] = until
+	a.recent[question{task.ID(h.Pid), fusedev.Node(h.NodeId)}] = until
 }
 
-func (a *askers) has(h *fuse.InHeader, about conduit.Node) bool {
+func (a *askers) has(h *fuse.InHeader, about fusedev.Node) bool {
 	now := cache.Now()
 	if now > cache.Stamp(a.until.Load()) {
 		return false

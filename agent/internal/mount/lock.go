@@ -8,13 +8,13 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
-// maxWaiters bounds the waits for a lock, each of which takes a thread. It leaves the conduit room
+// maxWaiters bounds the waits for a lock, each of which takes a thread. It leaves the connection room
 // for the unlock that they wait for. One user may have half.
-const maxWaiters = conduit.MaxRequests / 2
+const maxWaiters = fusedev.MaxRequests / 2
 
 // GetLk is part of fuse.RawFileSystem.
 func (fs *FS) GetLk(_ <-chan struct{}, in *fuse.LkIn, out *fuse.LkOut) fuse.Status {
@@ -55,7 +55,7 @@ func (fs *FS) SetLk(_ <-chan struct{}, in *fuse.LkIn) fuse.Status { return fs.se
 func (fs *FS) SetLkw(_ <-chan struct{}, in *fuse.LkIn) fuse.Status { return fs.setLock(in, true) }
 
 func (fs *FS) setLock(in *fuse.LkIn, wait bool) fuse.Status {
-	call := fs.Conduit.Call(&in.InHeader)
+	call := fs.Conn.Call(&in.InHeader)
 	h, err := fs.hold(call, in.Fh)
 	if err != nil {
 		return fs.status(err)
@@ -82,7 +82,7 @@ func (fs *FS) setLock(in *fuse.LkIn, wait bool) fuse.Status {
 		}))
 	}
 	if status.Ok() && !current {
-		return fs.status(fs.Outside.Purge(call, conduit.Span{Node: h.node.id}))
+		return fs.status(fs.Outside.Purge(call, fusedev.Span{Node: h.node.id}))
 	}
 	return status
 }
@@ -90,8 +90,8 @@ func (fs *FS) setLock(in *fuse.LkIn, wait bool) fuse.Status {
 // awaitUnlocks precedes the test of a lock. One ends with its file's close, which the kernel reports
 // in the background. It may even have given that open's name as an owner to this one.
 func (fs *FS) awaitUnlocks(in *fuse.LkIn) {
-	if n := fs.find(conduit.Node(in.NodeId)); n != nil {
-		fs.awaitCloses(fs.Conduit.Call(&in.InHeader), n, func(other *handle) bool { return other.id != handleID(in.Fh) && fs.mayLock(other) })
+	if n := fs.find(fusedev.Node(in.NodeId)); n != nil {
+		fs.awaitCloses(fs.Conn.Call(&in.InHeader), n, func(other *handle) bool { return other.id != handleID(in.Fh) && fs.mayLock(other) })
 	}
 }
 
@@ -140,10 +140,10 @@ func (o *op) revalidate(h held) bool {
 	return informed && h.cache.Clean() && h.cache.Unchanged(a.Version())
 }
 
-func (fs *FS) unlock(call *conduit.Call, in *fuse.LkIn, h held) fuse.Status {
+func (fs *FS) unlock(call *fusedev.Call, in *fuse.LkIn, h held) fuse.Status {
 	// The next holder must see what was written through a mapping. The origin sends the rest itself.
 	if h.cache.Writing() && fs.hasReaders(h.node) {
-		if err := fs.Outside.Purge(call, conduit.Span{Node: h.node.id}); err != nil {
+		if err := fs.Outside.Purge(call, fusedev.Span{Node: h.node.id}); err != nil {
 			return fs.status(err)
 		}
 	}

@@ -9,7 +9,7 @@ import (
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 	"github.com/pagemesh/pagemesh/agent/internal/task"
 )
@@ -30,7 +30,7 @@ type sighting struct {
 // Lookup is part of fuse.RawFileSystem. The kernel never caches its ENOENT, so
 // a new name shows as soon as the origin shows it.
 func (fs *FS) Lookup(_ <-chan struct{}, h *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	at := place{conduit.Node(h.NodeId), name}
+	at := place{fusedev.Node(h.NodeId), name}
 	shared := func(who *origin.Cred) (fuse.Status, bool) { return fs.sharedLookup(h, who, name, out) }
 	status := fs.sharedOr(h, shared, func(o *op) error {
 		return o.inDirectory(o.node, func(dir origin.FD) error {
@@ -113,7 +113,7 @@ func (o *op) enter(dir origin.FD, s *sighting, out *fuse.EntryOut) (*node, error
 }
 
 // deliver names a node in a reply, and takes its lookup back if that is lost.
-func (fs *FS) deliver(call *conduit.Call, n *node, out *fuse.EntryOut) {
+func (fs *FS) deliver(call *fusedev.Call, n *node, out *fuse.EntryOut) {
 	call.After(func(delivered bool) {
 		if !delivered {
 			fs.Forget(uint64(n.id), 1)

@@ -6,7 +6,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
@@ -38,7 +38,7 @@ func (fs *FS) makeNode(h *fuse.InHeader, name string, kind, umask uint32, out *f
 // Link is part of fuse.RawFileSystem.
 func (fs *FS) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
 	return fs.sharedOr(&in.InHeader, fs.guardSecond(&in.InHeader, in.Oldnodeid), func(o *op) error {
-		source := fs.find(conduit.Node(in.Oldnodeid))
+		source := fs.find(fusedev.Node(in.Oldnodeid))
 		if source == nil {
 			return errRetry
 		}
@@ -88,8 +88,8 @@ func (fs *FS) Rmdir(_ <-chan struct{}, h *fuse.InHeader, name string) fuse.Statu
 }
 
 func (fs *FS) remove(h *fuse.InHeader, name string, flags int) fuse.Status {
-	at := place{conduit.Node(h.NodeId), name}
-	fs.awaitRemovable(fs.Conduit.Call(h), at)
+	at := place{fusedev.Node(h.NodeId), name}
+	fs.awaitRemovable(fs.Conn.Call(h), at)
 	return fs.asCaller(h, func(o *op) error {
 		if err := fs.mayChange(at); err != nil {
 			return err
@@ -115,14 +115,14 @@ func (fs *FS) vacate(at place, except *node) {
 
 // Rename is part of fuse.RawFileSystem.
 func (fs *FS) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
-	from, to := place{conduit.Node(in.NodeId), oldName}, place{conduit.Node(in.Newdir), newName}
+	from, to := place{fusedev.Node(in.NodeId), oldName}, place{fusedev.Node(in.Newdir), newName}
 	flags := uint(0)
 	// In a plain RENAME the field is not there: go-fuse leaves the start of the name in it.
 	const opRename2 = 45
 	if in.Opcode == opRename2 {
 		flags = uint(in.Flags)
 	}
-	fs.awaitRemovable(fs.Conduit.Call(&in.InHeader), to)
+	fs.awaitRemovable(fs.Conn.Call(&in.InHeader), to)
 	return fs.sharedOr(&in.InHeader, fs.guardSecond(&in.InHeader, in.Newdir), func(o *op) error {
 		if err := fs.mayChange(from, to); err != nil {
 			return err

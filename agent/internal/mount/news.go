@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/pagemesh/pagemesh"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 )
 
 // announce follows a change to a node's file or directory, and ends the leases on what was said of it.
@@ -28,7 +28,7 @@ func (fs *FS) announce(n *node) {
 }
 
 // announceAll announces the directories of a call that has changed names, whether or not it has failed in the end.
-func (fs *FS) announceAll(dirs ...conduit.Node) {
+func (fs *FS) announceAll(dirs ...fusedev.Node) {
 	for _, id := range dirs {
 		if n := fs.find(id); n != nil {
 			fs.announce(n)

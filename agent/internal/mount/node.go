@@ -10,13 +10,13 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/ledger"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
 const (
-	rootNode conduit.Node = 1
+	rootNode fusedev.Node = 1
 	// maxPlaces is how many names of one file are remembered.
 	maxPlaces = 8
 	// maxDepth ends a walk up parents that renames on other clients have made circular.
@@ -25,7 +25,7 @@ const (
 
 // place is a name in a directory.
 type place struct {
-	parent conduit.Node
+	parent fusedev.Node
 	name   string
 }
 
@@ -33,7 +33,7 @@ type place struct {
 // file that no program has open, so it is reached by its places.
 type node struct {
 	fs     *FS
-	id     conduit.Node
+	id     fusedev.Node
 	system *system
 	inode  uint64        // at the origin
 	number uint64        // as we report it
@@ -79,7 +79,7 @@ type node struct {
 
 func (n *node) isDir() bool { return n.kind == unix.S_IFDIR }
 
-func (fs *FS) find(id conduit.Node) *node {
+func (fs *FS) find(id fusedev.Node) *node {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	return fs.nodes[id]
@@ -176,7 +176,7 @@ func (fs *FS) settle(n *node, at, from place) {
 // Forget is part of fuse.RawFileSystem.
 func (fs *FS) Forget(id, lookups uint64) {
 	fs.mu.Lock()
-	n := fs.nodes[conduit.Node(id)]
+	n := fs.nodes[fusedev.Node(id)]
 	if n == nil || n == fs.root {
 		fs.mu.Unlock()
 		return

@@ -10,7 +10,7 @@ import (
 
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/catalog"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
@@ -32,7 +32,7 @@ type opened struct {
 // Open is part of fuse.RawFileSystem.
 func (fs *FS) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	// A writer that has closed the file must not count any more.
-	fs.Conduit.Call(&in.InHeader).AwaitReleases(conduit.Node(in.NodeId))
+	fs.Conn.Call(&in.InHeader).AwaitReleases(fusedev.Node(in.NodeId))
 	var frozen *catalog.Attr
 	shared := func(who *origin.Cred) (status fuse.Status, done bool) {
 		if status, done = fs.lend(in, who, out); !done {
@@ -149,7 +149,7 @@ func (o *op) openCurrent(n *node, flags int, frozen *catalog.Attr) (*opened, err
 	o.learnHandle(n, found.handle)
 	o.mu.Unlock()
 	if !current {
-		o.Conduit.Expire(n.id)
+		o.Conn.Expire(n.id)
 	}
 	return found, nil
 }
@@ -300,9 +300,9 @@ func (o *op) grant(n *node, found *opened, flags int, out *fuse.OpenOut) (*handl
 	}
 	h.view = h.cache.Open(found.attr.Version(), found.since, h.writes())
 	if h.describe(out); h.strict {
-		o.Conduit.Expire(n.id)
+		o.Conn.Expire(n.id)
 	}
-	if o.Conduit.MapsUncached() && (h.strict || o.ruledMode(n).exact()) {
+	if o.Conn.MapsUncached() && (h.strict || o.ruledMode(n).exact()) {
 		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
 	}
 	return h, nil

@@ -50,7 +50,7 @@ func (fs *FS) fileOf(n *node) *cache.File {
 type pages struct{ *node }
 
 func (p pages) Retrieve(ctx context.Context, offset int64, into []byte) (int, error) {
-	return p.fs.Conduit.Retrieve(ctx, p.id, offset, into)
+	return p.fs.Conn.Retrieve(ctx, p.id, offset, into)
 }
 
 func (p pages) Resident(b pagemesh.Block) pagemesh.Pages { return p.fs.Resident(p.number, b) }

@@ -10,8 +10,8 @@ import (
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
 	"github.com/pagemesh/pagemesh/agent/internal/fetch"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/meter"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
@@ -105,7 +105,7 @@ func (fs *FS) Read(_ <-chan struct{}, in *fuse.ReadIn, into []byte) (fuse.ReadRe
 	if err != nil {
 		return nil, fs.status(err)
 	}
-	call, mode := fs.Conduit.Call(&in.InHeader), fs.modeOf(h.node)
+	call, mode := fs.Conn.Call(&in.InHeader), fs.modeOf(h.node)
 
 	var n int
 	// Only the READs of O_DIRECT have a lock owner, and only they leave no page behind.
@@ -126,11 +126,11 @@ func (fs *FS) Read(_ <-chan struct{}, in *fuse.ReadIn, into []byte) (fuse.ReadRe
 	if n < len(into) {
 		fs.shortened(call, h, int64(in.Offset)+int64(n), in.ReadFlags&fuse.READ_LOCKOWNER != 0)
 	}
-	return conduit.Filled(n), fuse.OK
+	return fusedev.Filled(n), fuse.OK
 }
 
 // miss fills pages of the page cache.
-func (fs *FS) miss(call *conduit.Call, h *handle, mode mode, into []byte, offset int64) (int, error) {
+func (fs *FS) miss(call *fusedev.Call, h *handle, mode mode, into []byte, offset int64) (int, error) {
 	// The origin keeps no second copy, except of a file that is being written here. See FS.wroteAll.
 	from := reader{fs, h, !h.cache.Writing()}
 	if offset%pagemesh.PageSize != 0 || len(into)%pagemesh.PageSize != 0 {

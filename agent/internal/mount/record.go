@@ -2,7 +2,7 @@ package mount
 
 import (
 	"github.com/pagemesh/pagemesh"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/ledger"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 	"github.com/pagemesh/pagemesh/agent/internal/task"
@@ -20,11 +20,11 @@ const (
 )
 
 type nodeRecord struct {
-	ID    conduit.Node `cbor:"1,keyasint"`
+	ID    fusedev.Node `cbor:"1,keyasint"`
 	Inode uint64       `cbor:"2,keyasint"`
 	Type  uint16       `cbor:"3,keyasint"`
 	// Parent is 0 for a node without a place. A name need not be UTF-8.
-	Parent conduit.Node `cbor:"4,keyasint,omitempty"`
+	Parent fusedev.Node `cbor:"4,keyasint,omitempty"`
 	Name   []byte       `cbor:"5,keyasint,omitempty"`
 	// Finder is kept for directories alone.
 	Finder   *origin.Cred `cbor:"6,keyasint,omitempty"`
@@ -59,7 +59,7 @@ func (fs *FS) kept(k keptFD) (origin.FD, bool) {
 
 type handleRecord struct {
 	ID    handleID     `cbor:"1,keyasint"`
-	Node  conduit.Node `cbor:"2,keyasint"`
+	Node  fusedev.Node `cbor:"2,keyasint"`
 	FD    keptFD       `cbor:"3,keyasint"`
 	Flags int          `cbor:"4,keyasint"`
 	Who   *origin.Cred `cbor:"5,keyasint"`
@@ -69,7 +69,7 @@ type handleRecord struct {
 
 type loanRecord struct {
 	ID      handleID         `cbor:"1,keyasint"`
-	Node    conduit.Node     `cbor:"2,keyasint"`
+	Node    fusedev.Node     `cbor:"2,keyasint"`
 	Who     *origin.Cred     `cbor:"3,keyasint"`
 	Version pagemesh.Version `cbor:"4,keyasint"`
 }
@@ -93,11 +93,11 @@ type lockerRecord struct {
 
 type retryRecord struct {
 	Thread  task.ID        `cbor:"1,keyasint"`
-	Request conduit.Unique `cbor:"2,keyasint"`
-	Node    conduit.Node   `cbor:"3,keyasint"`
+	Request fusedev.Unique `cbor:"2,keyasint"`
+	Node    fusedev.Node   `cbor:"3,keyasint"`
 }
 
-// wordSecondTry, in a retry's record, is the second OPEN's conduit.Unique once that has come.
+// wordSecondTry, in a retry's record, is the second OPEN's fusedev.Unique once that has come.
 const wordSecondTry = 0
 
 func (nodeRecord) Kind() ledger.Kind   { return kindNode }

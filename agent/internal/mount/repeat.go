@@ -11,14 +11,14 @@ import (
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
 // A call that must not be done twice leaves a note before it acts. If its worker dies, the
 // next one compares the origin with the note, and finishes the call or finds it done.
 
-// The words of a conduit.Note. Later releases read them too.
+// The words of a fusedev.Note. Later releases read them too.
 const (
 	noteFlags = iota
 	// noteNumber is the inode that a name had, or the size before an append.
@@ -96,7 +96,7 @@ func (o *op) makeOnce(dir origin.FD, name string, ours func(*origin.Attr) bool, 
 	if o.rivals.has(at) {
 		flags |= contested
 	}
-	o.call.Commit(conduit.Note{noteFlags: flags, noteTime: uint64(time.Now().UnixNano())})
+	o.call.Commit(fusedev.Note{noteFlags: flags, noteTime: uint64(time.Now().UnixNano())})
 	if err = call(); errors.Is(err, unix.EEXIST) {
 		defer o.rivals.add(at)
 	}
@@ -165,8 +165,8 @@ func (o *op) removeOnce(dir origin.FD, name string, call func() error) (before b
 			return false, o.call.InDoubt()
 		}
 	}
-	if note = (conduit.Note{}); err == nil {
-		note = conduit.Note{noteFlags: noted, noteNumber: s.attr.Ino, noteHandle: uint64(s.handle), noteTime: uint64(time.Now().UnixNano())}
+	if note = (fusedev.Note{}); err == nil {
+		note = fusedev.Note{noteFlags: noted, noteNumber: s.attr.Ino, noteHandle: uint64(s.handle), noteTime: uint64(time.Now().UnixNano())}
 	}
 	o.call.Commit(note)
 	if err = call(); repeated && errors.Is(err, unix.ENOENT) {
@@ -191,7 +191,7 @@ func (o *op) commitAppend(h held, data []byte) (written int, _ error) {
 	if err != nil {
 		return 0, err
 	}
-	o.call.Commit(conduit.Note{noteFlags: noted, noteNumber: a.Size})
+	o.call.Commit(fusedev.Note{noteFlags: noted, noteNumber: a.Size})
 	if !repeated || a.Size == note[noteNumber] {
 		return 0, nil
 	}

@@ -12,7 +12,7 @@ import (
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/ledger"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 	"github.com/pagemesh/pagemesh/agent/internal/task"
@@ -38,7 +38,7 @@ func New(c Config, root Identity) (*FS, *Resumption, error) {
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), Config: c,
 		lockWaits: origin.NewGate(maxWaiters), guests: origin.NewGate(gateThreads),
 		standard: modeFor(c.Standard.Mode), guessing: semaphore.NewWeighted(maxGuessed), loans: map[*node][]*handle{},
-		nodes: map[conduit.Node]*node{}, numbered: map[uint64]*node{}, twins: map[inodeKey][]*node{}, nodeAt: map[place]*node{},
+		nodes: map[fusedev.Node]*node{}, numbered: map[uint64]*node{}, twins: map[inodeKey][]*node{}, nodeAt: map[place]*node{},
 		handles: map[handleID]*handle{}, retries: map[task.ID]*retry{}, waiters: map[uint32]int{},
 	}
 	fs.warnLimit.Interval, fs.warnWrite.Interval = time.Minute, time.Minute
@@ -50,7 +50,7 @@ func New(c Config, root Identity) (*FS, *Resumption, error) {
 	fs.add(fs.root)
 	fs.root.dir.fd, fs.root.dir.entered = origin.NewDescriptor(c.Root), true
 
-	r := resumer{fs, &Resumption{orphans: map[ledger.Ref]handleRecord{}}, c.Conduit.Unanswered(), map[systemKey]*system{}, map[origin.FD]*origin.File{}}
+	r := resumer{fs, &Resumption{orphans: map[ledger.Ref]handleRecord{}}, c.Conn.Unanswered(), map[systemKey]*system{}, map[origin.FD]*origin.File{}}
 	err := errors.Join(
 		ledger.Each(c.Ledger, r.node),
 		ledger.Each(c.Ledger, r.handle),
@@ -68,7 +68,7 @@ func New(c Config, root Identity) (*FS, *Resumption, error) {
 type resumer struct {
 	*FS
 	*Resumption
-	unanswered map[conduit.Unique]bool
+	unanswered map[fusedev.Unique]bool
 	systems    map[systemKey]*system
 	// files are those that handles may share.
 	files map[origin.FD]*origin.File
@@ -137,7 +137,7 @@ func (r resumer) node(ref ledger.Ref, rec nodeRecord) {
 func (r resumer) handle(ref ledger.Ref, rec handleRecord) {
 	n := r.nodes[rec.Node]
 	// An open that the kernel never heard of is made again.
-	if n == nil || r.unanswered[conduit.Unique(rec.ID)] || r.handles[rec.ID] != nil {
+	if n == nil || r.unanswered[fusedev.Unique(rec.ID)] || r.handles[rec.ID] != nil {
 		r.Ledger.Delete(ref)
 	} else if fd, ok := r.claim(rec.FD); ok {
 		if r.files[fd] == nil {
@@ -155,7 +155,7 @@ func (r resumer) handle(ref ledger.Ref, rec handleRecord) {
 
 func (r resumer) loan(ref ledger.Ref, rec loanRecord) {
 	n := r.nodes[rec.Node]
-	if n == nil || r.unanswered[conduit.Unique(rec.ID)] || r.handles[rec.ID] != nil {
+	if n == nil || r.unanswered[fusedev.Unique(rec.ID)] || r.handles[rec.ID] != nil {
 		r.Ledger.Delete(ref)
 		return
 	}
@@ -224,7 +224,7 @@ func (r resumer) locker(ref ledger.Ref, rec lockerRecord) {
 func (r resumer) retry(ref ledger.Ref, rec retryRecord) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	second := conduit.Unique(r.Ledger.Words(ref)[wordSecondTry].Load())
+	second := fusedev.Unique(r.Ledger.Words(ref)[wordSecondTry].Load())
 	if r.unanswered[rec.Request] || second != 0 && !r.unanswered[second] || r.retries[rec.Thread] != nil {
 		r.Ledger.Delete(ref)
 		return

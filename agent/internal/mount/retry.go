@@ -8,7 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/ledger"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 	"github.com/pagemesh/pagemesh/agent/internal/task"
@@ -32,7 +32,7 @@ type retry struct {
 	ref   ledger.Ref
 	timer *time.Timer
 	// node is that of the first try, and then the one that the lookup has given.
-	node   conduit.Node
+	node   fusedev.Node
 	places []place            // of the first try's node; if it has lost them, any name may be the one
 	pin    *opened            // nil if the name led nowhere
 	held   *origin.Descriptor // an O_PATH one, or nil

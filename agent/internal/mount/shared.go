@@ -12,7 +12,7 @@ import (
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/catalog"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 	"github.com/pagemesh/pagemesh/agent/internal/task"
 )
@@ -27,7 +27,7 @@ const SharedLease = 400 * time.Millisecond
 // consultation is one call's use of the catalog, about one directory.
 type consultation struct {
 	*FS
-	call  *conduit.Call
+	call  *fusedev.Call
 	who   *origin.Cred
 	mode  mode
 	terms catalog.Terms
@@ -49,7 +49,7 @@ func (fs *FS) consult(h *fuse.InHeader, who *origin.Cred, m mode, dir *node) *co
 	if !known || retrying {
 		return nil
 	}
-	return &consultation{fs, fs.Conduit.Call(h), who, m, terms, dir, below}
+	return &consultation{fs, fs.Conn.Call(h), who, m, terms, dir, below}
 }
 
 // consultOn is consult about a node's name in its directory. It returns that name.
@@ -174,7 +174,7 @@ func (c *consultation) outdated(n *node, a catalog.Attr) bool {
 // sharedLookup reports whether the catalog has answered. A name whose mode is not
 // that of its directory is looked up at the origin, which checks the right to pass.
 func (fs *FS) sharedLookup(h *fuse.InHeader, who *origin.Cred, name string, out *fuse.EntryOut) (_ fuse.Status, done bool) {
-	dir := conduit.Node(h.NodeId)
+	dir := fusedev.Node(h.NodeId)
 	m := fs.modeAt(place{dir, name})
 	c := fs.consult(h, who, m, fs.find(dir))
 	if c == nil || m != fs.modeOf(c.dir) || len(name) > unix.NAME_MAX {
@@ -254,7 +254,7 @@ func (fs *FS) sharedAttr(h *fuse.InHeader, n *node, out *fuse.AttrOut) bool {
 
 // frozen returns the attributes that an immutable tree has for the request's node, or nil.
 func (fs *FS) frozen(h *fuse.InHeader, who *origin.Cred) *catalog.Attr {
-	n := fs.find(conduit.Node(h.NodeId))
+	n := fs.find(fusedev.Node(h.NodeId))
 	if n == nil {
 		return nil
 	}
@@ -268,7 +268,7 @@ func (fs *FS) frozen(h *fuse.InHeader, who *origin.Cred) *catalog.Attr {
 
 // about asks the catalog about the request's node. It returns nil if the call must go to the origin.
 func (fs *FS) about(h *fuse.InHeader, who *origin.Cred, s catalog.Subject) *catalog.Known {
-	n := fs.find(conduit.Node(h.NodeId))
+	n := fs.find(fusedev.Node(h.NodeId))
 	if n == nil {
 		return nil
 	}

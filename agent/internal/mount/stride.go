@@ -10,7 +10,7 @@ import (
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/buffer"
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 )
 
 // The kernel reads ahead only in a stream. READs that keep a distance, as for a
@@ -84,7 +84,7 @@ func (s *stride) predict(step int64) (offset, length int64) {
 }
 
 // guessed fills a READ from a fetch that was made ahead, if there is one, and starts the next.
-func (fs *FS) guessed(call *conduit.Call, h *handle, into []byte, offset int64) (int, bool) {
+func (fs *FS) guessed(call *fusedev.Call, h *handle, into []byte, offset int64) (int, bool) {
 	s := &h.stride
 	s.mu.Lock()
 	var hit *guess

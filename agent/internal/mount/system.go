@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
@@ -66,8 +66,8 @@ func (s *system) handle(fd origin.FD, name string) pagemesh.Handle {
 	return fd.Handle(name)
 }
 
-// Room is part of conduit.FileSystem.
-func (fs *FS) Room(id conduit.Node) *semaphore.Weighted {
+// Room is part of fusedev.FileSystem.
+func (fs *FS) Room(id fusedev.Node) *semaphore.Weighted {
 	if n := fs.find(id); n != nil {
 		return n.system.room
 	}

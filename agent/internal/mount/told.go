@@ -9,7 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
@@ -28,7 +28,7 @@ type told struct {
 }
 
 // tell fills in attributes for the kernel, and returns how much of a lease they get.
-func (fs *FS) tell(call *conduit.Call, n *node, a *origin.Attr, since cache.Stamp, lease time.Duration, out *fuse.Attr) time.Duration {
+func (fs *FS) tell(call *fusedev.Call, n *node, a *origin.Attr, since cache.Stamp, lease time.Duration, out *fuse.Attr) time.Duration {
 	v := a.Version()
 	fs.mu.Lock()
 	file := n.file
@@ -66,7 +66,7 @@ func (fs *FS) tell(call *conduit.Call, n *node, a *origin.Attr, since cache.Stam
 // extend gives the kernel the size to which another client has grown a file. Left to itself, the kernel would take
 // the size first and drop the pages afterwards, and in between a reader would get the old last page's padding as data.
 // After a purge it ignores the reply that is due, so the size has to go along with the purge.
-func (fs *FS) extend(call *conduit.Call, n *node, size int64) {
+func (fs *FS) extend(call *fusedev.Call, n *node, size int64) {
 	fs.mu.Lock()
 	readers := slices.DeleteFunc(slices.Concat(n.opens, fs.loans[n]), (*handle).bypassesCache)
 	fs.mu.Unlock()
@@ -77,11 +77,11 @@ func (fs *FS) extend(call *conduit.Call, n *node, size int64) {
 		} else if got == 0 {
 			break // it has shrunk again
 		}
-		if fs.Outside.Purge(call, conduit.Span{Node: n.id, Size: size, Last: last[0]}) != nil {
+		if fs.Outside.Purge(call, fusedev.Span{Node: n.id, Size: size, Last: last[0]}) != nil {
 			return // nobody waits for the reply any more
 		}
 		if h.cache.Writing() { // a program here may have written that very byte meanwhile
-			_ = fs.Outside.Purge(call, conduit.Span{Node: n.id, Offset: size - 1})
+			_ = fs.Outside.Purge(call, fusedev.Span{Node: n.id, Offset: size - 1})
 		}
 		break
 	}
@@ -113,7 +113,7 @@ func (fs *FS) truncated(n *node, size int64) {
 // shortened follows a READ that has ended at size. The kernel takes the file to end there, unless
 // other attributes have come in between. Then the padding of the last page would pass for data.
 // And what a direct read has not got, it looks for in the pages.
-func (fs *FS) shortened(call *conduit.Call, h *handle, size int64, direct bool) {
+func (fs *FS) shortened(call *fusedev.Call, h *handle, size int64, direct bool) {
 	n := h.node
 	fs.mu.Lock()
 	shrunk := size < n.told.size
@@ -126,7 +126,7 @@ func (fs *FS) shortened(call *conduit.Call, h *handle, size int64, direct bool) 
 	}
 	h.cache.Retire()
 	purge := func() {
-		_ = fs.Outside.Purge(context.Background(), conduit.Span{Node: n.id, Offset: pageStart(size)}) // fails only if the mount is gone
+		_ = fs.Outside.Purge(context.Background(), fusedev.Span{Node: n.id, Offset: pageStart(size)}) // fails only if the mount is gone
 	}
 	if direct {
 		call.Before(purge)
@@ -152,6 +152,6 @@ func (fs *FS) contentsChanged(n *node) {
 	mode := n.told.mode
 	fs.mu.Unlock()
 	if mode == 0 || mode&(unix.S_ISUID|unix.S_ISGID) != 0 {
-		fs.Conduit.Expire(n.id)
+		fs.Conn.Expire(n.id)
 	}
 }

@@ -9,7 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 	"github.com/pagemesh/pagemesh/agent/internal/policy"
 	"github.com/pagemesh/pagemesh/agent/internal/task"
@@ -59,7 +59,7 @@ func (fs *FS) belowClosing(n *node) bool {
 
 // guardWay refuses a caller who may not search a directory that a lease has let it pass on its way to a node.
 func (fs *FS) guardWay(h *fuse.InHeader, who *origin.Cred, to uint64) error {
-	for _, s := range fs.unchecked(conduit.Node(to), who) {
+	for _, s := range fs.unchecked(fusedev.Node(to), who) {
 		switch err := fs.pass(h, who, s); {
 		case err == nil:
 			fs.notePass(s, who)
@@ -70,7 +70,7 @@ func (fs *FS) guardWay(h *fuse.InHeader, who *origin.Cred, to uint64) error {
 	return nil
 }
 
-func (fs *FS) unchecked(id conduit.Node, who *origin.Cred) (steps []step) {
+func (fs *FS) unchecked(id fusedev.Node, who *origin.Cred) (steps []step) {
 	now := cache.Now()
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
@@ -114,7 +114,7 @@ func (fs *FS) pass(h *fuse.InHeader, who *origin.Cred, s step) error {
 			return nil
 		}
 	}
-	return s.dir.onOrigin(fs.Conduit.Call(h), forNames, who, func(o *op) error {
+	return s.dir.onOrigin(fs.Conn.Call(h), forNames, who, func(o *op) error {
 		return o.inDirectory(s.dir, func(dir origin.FD) error {
 			err := dir.Access(unix.X_OK)
 			if errors.Is(err, unix.EACCES) && o.passedUnaided(s.dir, dir) {
@@ -171,7 +171,7 @@ func (fs *FS) refuseLookup(h *fuse.InHeader, at place, status fuse.Status) fuse.
 		return status
 	}
 	if unix.Errno(status) == unix.ENFILE && finder != nil || slices.ContainsFunc(task.MountPoints(fs.Device), func(point string) bool { return policy.Within(point, "/"+below) }) {
-		return fuse.Status(conduit.KeepEntry)
+		return fuse.Status(fusedev.KeepEntry)
 	}
 	// A process that stands below it loses its getcwd, until someone who may looks the name up. If the finder is refused too, trying again would never end.
 	if who, err := caller(h); status == fuse.EACCES && finder != nil && (err != nil || who.UID != finder.UID || who.GID != finder.GID || !slices.Equal(who.Groups, finder.Groups)) {

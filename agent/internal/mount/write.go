@@ -7,7 +7,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
@@ -16,13 +16,13 @@ const maxCopy = 64 << 20
 
 // Write is part of fuse.RawFileSystem. The data is the origin's before the reply.
 func (fs *FS) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
-	call := fs.Conduit.Call(&in.InHeader)
+	call := fs.Conn.Call(&in.InHeader)
 	h, err := fs.hold(call, in.Fh)
 	if err != nil {
 		return 0, fs.status(err)
 	}
 	defer h.file.Drop()
-	span := conduit.Span{Node: h.node.id, Offset: int64(in.Offset), Length: int64(len(data))}
+	span := fusedev.Span{Node: h.node.id, Offset: int64(in.Offset), Length: int64(len(data))}
 	if in.Flags&unix.O_APPEND != 0 {
 		span.Length = 0
 	}
@@ -121,7 +121,7 @@ func (fs *FS) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 		}
 		err := origin.Retry(func() error { return sync(int(h.file.FD)) })
 		if err = cmp.Or(fs.writeError(h.handle), err); err != nil {
-			o.call.Commit(conduit.Note{})
+			o.call.Commit(fusedev.Note{})
 			fs.clearWriteError(h.handle)
 			return err
 		}
@@ -129,7 +129,7 @@ func (fs *FS) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 		return nil
 	})
 	if status.Ok() && stale {
-		return fs.status(fs.Outside.Purge(fs.Conduit.Call(&in.InHeader), conduit.Span{Node: conduit.Node(in.NodeId)}))
+		return fs.status(fs.Outside.Purge(fs.Conn.Call(&in.InHeader), fusedev.Span{Node: fusedev.Node(in.NodeId)}))
 	}
 	return status
 }
@@ -145,7 +145,7 @@ func (o *op) staleAfterSync(h held) bool {
 	readers, w := n.hasReaders(), n.writes
 	o.mu.Unlock()
 	if !readers {
-		o.Conduit.Expire(n.id)
+		o.Conn.Expire(n.id)
 		return false
 	}
 	w.mu.Lock()
@@ -207,10 +207,10 @@ func (fs *FS) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fus
 func (fs *FS) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {
 	var n int
 	// The server may not have what a lease or an immutable tree shows. With this the kernel copies by itself.
-	if source := fs.find(conduit.Node(in.NodeId)); source != nil && fs.shared(source) {
+	if source := fs.find(fusedev.Node(in.NodeId)); source != nil && fs.shared(source) {
 		return 0, fuse.Status(unix.EXDEV)
 	}
-	from, err := fs.hold(fs.Conduit.Call(&in.InHeader), in.FhIn)
+	from, err := fs.hold(fs.Conn.Call(&in.InHeader), in.FhIn)
 	if err != nil {
 		return 0, fs.status(err)
 	}

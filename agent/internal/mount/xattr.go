@@ -5,7 +5,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh/agent/internal/catalog"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
@@ -63,11 +63,11 @@ func (fs *FS) changeXAttr(h *fuse.InHeader, name string, repeatable bool, change
 		}
 		return o.reach(o.node, func(fd origin.FD) error {
 			if !repeatable {
-				o.call.Commit(conduit.Note{})
+				o.call.Commit(fusedev.Note{})
 			}
 			err := change(fd.Path())
 			if fs.announce(o.node); err == nil && rights {
-				fs.Conduit.Expire(o.node.id) // the mode has changed with it
+				fs.Conn.Expire(o.node.id) // the mode has changed with it
 				o.rightsChanged(fd)
 			}
 			return err

@@ -11,14 +11,14 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
 	"github.com/pagemesh/pagemesh/agent/internal/cover"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
 	"github.com/pagemesh/pagemesh/agent/internal/mover"
 )
 
 const (
-	// maxPurges bounds a mount's threads in conduit.Purge.
+	// maxPurges bounds a mount's threads in fusedev.Purge.
 	maxPurges = 32
 	// slowOrigin is the wait for an origin after which the log names it.
 	slowOrigin = 5 * time.Second
@@ -265,7 +265,7 @@ func (s *supervisor) purge(p link.Purge) error {
 		if m.id == p.Mount {
 			m.purges <- struct{}{}
 			defer func() { <-m.purges }()
-			return conduit.Purge(m.device, p.Span)
+			return fusedev.Purge(m.device, p.Span)
 		}
 	}
 	return nil

@@ -14,8 +14,8 @@ import (
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/catalog"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
 	"github.com/pagemesh/pagemesh/agent/internal/cover"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/ledger"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
 	"github.com/pagemesh/pagemesh/agent/internal/mount"
@@ -31,7 +31,7 @@ type served struct {
 	id         link.MountID
 	device     *os.File
 	root       int // the origin's, which fs owns
-	conduit    *conduit.Conduit
+	conn       *fusedev.Conn
 	ledger     *ledger.Ledger
 	fs         *mount.FS
 	resumption *mount.Resumption
@@ -51,13 +51,13 @@ func (w *worker) attach(a link.Attach, files []int) (err error) {
 	if m.ledger, err = ledger.Open(os.NewFile(uintptr(files[2]), "ledger")); err != nil {
 		return err
 	}
-	if m.conduit, err = conduit.Open(m.device, os.NewFile(uintptr(files[3]), "journal"), log); err != nil {
+	if m.conn, err = fusedev.Open(m.device, os.NewFile(uintptr(files[3]), "journal"), log); err != nil {
 		return err
 	}
 	config := mount.Config{
 		At: m.Spec.At, Export: m.Export, Root: origin.FD(files[1]), Lease: mount.Lease,
 		MaxDirectories: w.limits.directories, Table: w.config.Table, Device: m.Device, Descriptors: &w.descriptors, Mounts: w.fileSystems,
-		Conduit: m.conduit, Ledger: m.ledger, Store: w.store, Fetcher: w.fetcher, Meter: &w.meter, Outside: m, Resident: m.resident, Log: log,
+		Conn: m.conn, Ledger: m.ledger, Store: w.store, Fetcher: w.fetcher, Meter: &w.meter, Outside: m, Resident: m.resident, Log: log,
 		Policies: &w.policies, Standard: m.standard(), Catalog: w.catalog, ReadAhead: &w.readAhead,
 		Examiner: catalog.Examiner{Settle: w.settings.Settle, Listed: m.Listed}, MountsBelow: m.Below(), Tiered: w.settings.Disk != nil,
 	}
@@ -94,11 +94,11 @@ func (w *worker) start(m *served) {
 	w.mounted.Go(func() {
 		m.fs.Reopen(context.Background(), m.resumption)
 		m.resumption = nil
-		if m.conduit.Resumed() {
+		if m.conn.Resumed() {
 			m.setReadAhead()
 			m.raiseBackground()
 		}
-		m.conduit.Serve(m.fs, m.setReadAhead)
+		m.conn.Serve(m.fs, m.setReadAhead)
 
 		w.mu.Lock()
 		delete(w.mounts, m.id)
@@ -109,7 +109,7 @@ func (w *worker) start(m *served) {
 			_ = w.probes.Unwatch(bpf.Device(m.Device)) // fails if Watch did
 		}
 		m.fs.Close()
-		if err := errors.Join(m.conduit.Close(), m.ledger.Close()); err != nil {
+		if err := errors.Join(m.conn.Close(), m.ledger.Close()); err != nil {
 			w.log.Warn("closing a mount", "mount", m.Spec.At, "error", err)
 		}
 		// Tell could lose it, and the supervisor would hold the origin for good.
@@ -167,7 +167,7 @@ func (m *served) setReadAhead() {
 // raiseBackground is for a connection that an earlier release has accepted, with a lower bound.
 func (m *served) raiseBackground() {
 	file := fmt.Sprintf("/sys/fs/fuse/connections/%d/max_background", unix.Minor(m.Device))
-	_ = os.WriteFile(file, []byte(strconv.Itoa(conduit.MaxBackground)), 0) // without fusectl it stays until the next start
+	_ = os.WriteFile(file, []byte(strconv.Itoa(fusedev.MaxBackground)), 0) // without fusectl it stays until the next start
 }
 
 func (m *served) resident(inode uint64, b pagemesh.Block) pagemesh.Pages {
@@ -180,12 +180,12 @@ func (m *served) resident(inode uint64, b pagemesh.Block) pagemesh.Pages {
 }
 
 // Purge is part of mount.Outside. Without a supervisor that answers, the worker has to take the risk itself.
-func (m *served) Purge(ctx context.Context, s conduit.Span) error {
+func (m *served) Purge(ctx context.Context, s fusedev.Span) error {
 	_, err := m.worker.askSupervisor(ctx, link.Message{Purge: &link.Purge{Mount: m.id, Span: s}})
 	if errors.Is(err, link.ErrClosed) || errors.Is(err, errSilent) {
-		return conduit.Purge(m.device, s)
+		return fusedev.Purge(m.device, s)
 	} else if err == nil && !m.worker.config.Extends {
-		_ = conduit.Extend(m.device, s) // fails only if the kernel has dropped the inode
+		_ = fusedev.Extend(m.device, s) // fails only if the kernel has dropped the inode
 	}
 	return err
 }

@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/keeper"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
 )
@@ -41,7 +41,7 @@ func prepareProcess(logger *slog.Logger) (strays map[int]bool, l limits, err err
 	_ = os.WriteFile("/proc/self/comm", []byte(keeper.WorkerName), 0)
 	descriptors := raiseDescriptorLimit()
 	paceCollections()
-	debug.SetMaxThreads(2 * conduit.MaxRequests) // each wait for a lock has one
+	debug.SetMaxThreads(2 * fusedev.MaxRequests) // each wait for a lock has one
 
 	var machine unix.Sysinfo_t
 	if err := unix.Sysinfo(&machine); err != nil {

@@ -33,7 +33,7 @@ func (w *worker) status() *control.Status {
 		}
 		s.Mounts = append(s.Mounts, shown)
 		inodes, opens := m.fs.Counts()
-		s.Inodes, s.OpenFiles, s.CallsInDoubt = s.Inodes+inodes, s.OpenFiles+opens, s.CallsInDoubt+m.conduit.InDoubt()
+		s.Inodes, s.OpenFiles, s.CallsInDoubt = s.Inodes+inodes, s.OpenFiles+opens, s.CallsInDoubt+m.conn.InDoubt()
 		if w.probes != nil {
 			resident, _ := w.probes.ResidentBytes(bpf.Device(m.Device)) // 0 for a mount that is not followed
 			s.ResidentBytes += resident

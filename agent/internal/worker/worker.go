@@ -18,10 +18,10 @@ import (
 
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/catalog"
-	"github.com/pagemesh/pagemesh/agent/internal/conduit"
 	"github.com/pagemesh/pagemesh/agent/internal/control"
 	"github.com/pagemesh/pagemesh/agent/internal/discard"
 	"github.com/pagemesh/pagemesh/agent/internal/fetch"
+	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/holder"
 	"github.com/pagemesh/pagemesh/agent/internal/keeper"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
@@ -195,8 +195,8 @@ func (w *worker) configure(c link.Configure, lock, socket int) (*bpf.Legacy, err
 		return nil, err
 	}
 
-	if t := conduit.ReadTimeouts(); t.Limit() > 0 {
-		w.log.Warn("the kernel limits FUSE requests, so calls that wait long for the server or a lock will fail", "after", t.Patience(), "cure", conduit.TimeoutCure)
+	if t := fusedev.ReadTimeouts(); t.Limit() > 0 {
+		w.log.Warn("the kernel limits FUSE requests, so calls that wait long for the server or a lock will fail", "after", t.Patience(), "cure", fusedev.TimeoutCure)
 	}
 	legacy := w.attachProbes()
 	w.outbox = discard.NewOutbox(w.settings.Discards)
@@ -268,11 +268,11 @@ func (w *worker) handOver() error {
 	mounts := w.allMounts()
 	defer func() {
 		for _, m := range mounts {
-			m.conduit.Resume()
+			m.conn.Resume()
 		}
 	}()
 	for _, m := range mounts {
-		if m.conduit.Drain(ctx) != nil {
+		if m.conn.Drain(ctx) != nil {
 			return fmt.Errorf("a call in %q has waited %v for the server, and cannot be handed over; try again when it answers", m.Spec.At, drainTimeout)
 		}
 	}
@@ -282,7 +282,7 @@ func (w *worker) handOver() error {
 	default:
 	}
 	for _, m := range mounts {
-		m.conduit.Freeze()
+		m.conn.Freeze()
 	}
 	// Not os.Exit: the race detector's would wait for a second. The node does not
 	// leave the cluster, because it is back at once.

@@ -1,4 +1,4 @@
-package conduit
+package fusedev
 
 import (
 	"log/slog"
@@ -46,7 +46,7 @@ func TestOverdueCallFailsAlone(t *testing.T) {
 	}
 	defer kernel.Close()
 	defer device.Close()
-	c := &Conduit{
+	c := &Conn{
 		fd: int(device.Fd()), log: slog.New(slog.DiscardHandler), patience: 3 * watchEvery,
 		calls: map[Unique]*Call{}, ended: make(chan struct{}), activity: make(chan struct{}, 1),
 	}

@@ -1,4 +1,4 @@
-package conduit
+package fusedev
 
 import (
 	"context"
@@ -15,20 +15,20 @@ import (
 // Call is one request in progress. As a context it ends when nobody waits for
 // the reply any more: the caller was killed, or the mount is gone.
 type Call struct {
-	conduit *Conduit
-	slot    *slot
-	unique  Unique
-	opcode  uint32
-	node    Node
-	thread  uint32
-	handle  uint64 // of a READ
-	head    [headerSize]byte
-	buffer  *buffer.Buffer
+	conn   *Conn
+	slot   *slot
+	unique Unique
+	opcode uint32
+	node   Node
+	thread uint32
+	handle uint64 // of a READ
+	head   [headerSize]byte
+	buffer *buffer.Buffer
 
 	done      chan struct{}
 	cancelled atomic.Bool
 	answered  atomic.Bool
-	// These are guarded by Conduit.mu. The channels are made when somebody waits.
+	// These are guarded by Conn.mu. The channels are made when somebody waits.
 	finished, signalled chan struct{}
 	ticks               int // seen by the watcher
 
@@ -40,10 +40,10 @@ type Call struct {
 	after                func(delivered bool)
 }
 
-func (c *Conduit) register(s *slot) *Call {
+func (c *Conn) register(s *slot) *Call {
 	h := s.header()
 	call := &Call{
-		conduit: c, slot: s, unique: Unique(h.Unique), opcode: h.Opcode, node: Node(h.NodeId), thread: h.Pid,
+		conn: c, slot: s, unique: Unique(h.Unique), opcode: h.Opcode, node: Node(h.NodeId), thread: h.Pid,
 		done: make(chan struct{}),
 	}
 	if h.Opcode == opNotifyReply {
@@ -65,7 +65,7 @@ func (c *Conduit) register(s *slot) *Call {
 	return call
 }
 
-func (c *Conduit) finish(call *Call) {
+func (c *Conn) finish(call *Call) {
 	if call.after != nil {
 		if call.hasTurn && !call.delivered { // undoing the call may wait for the origin
 			call.hasTurn = false
@@ -93,7 +93,7 @@ func (call *Call) reply(parts ...[]byte) {
 	if call.answered.CompareAndSwap(false, true) {
 		head := (*fuse.OutHeader)(unsafe.Pointer(&parts[0][0]))
 		call.readNext(int(head.Length))
-		call.delivered = call.conduit.write(parts...) == nil && head.Status == 0
+		call.delivered = call.conn.write(parts...) == nil && head.Status == 0
 	}
 }
 
@@ -131,7 +131,7 @@ type Note [4]uint64
 // EIO. During a handover it waits, and the next worker serves the request instead.
 func (call *Call) Commit(note Note) {
 	if !call.committed {
-		call.conduit.commits.enter()
+		call.conn.commits.enter()
 		call.committed = true
 		if call.slot.state.Load() != stateCommitted {
 			call.slot.note = note
@@ -145,7 +145,7 @@ func (call *Call) Repeated() (Note, bool) { return call.slot.note, call.repeated
 
 // InDoubt counts a call of which nobody can tell whether it has been carried out, and returns its error.
 func (call *Call) InDoubt() error {
-	call.conduit.doubt(call.slot.header())
+	call.conn.doubt(call.slot.header())
 	return unix.EIO
 }
 
@@ -154,8 +154,8 @@ func (call *Call) Interrupted() bool { return call.slot.interrupted.Load() }
 
 // Signalled returns a channel that is closed once Interrupted is true.
 func (call *Call) Signalled() <-chan struct{} {
-	call.conduit.mu.Lock()
-	defer call.conduit.mu.Unlock()
+	call.conn.mu.Lock()
+	defer call.conn.mu.Unlock()
 	if call.signalled == nil {
 		if call.signalled = make(chan struct{}); call.Interrupted() {
 			close(call.signalled)

@@ -1,4 +1,4 @@
-// Package conduit carries requests from /dev/fuse to a file system, and keeps
+// Package fusedev carries requests from /dev/fuse to a file system, and keeps
 // them across the worker's death.
 //
 // go-fuse decodes and dispatches each request, but the reading is ours, for
@@ -11,7 +11,7 @@
 //     the requests in order, so a later one can wait for it.
 //
 // Reading never waits for a handler: see turn.
-package conduit
+package fusedev
 
 import (
 	"context"
@@ -53,8 +53,8 @@ type FileSystem interface {
 	Room(Node) *semaphore.Weighted
 }
 
-// Conduit serves one FUSE connection.
-type Conduit struct {
+// Conn serves one FUSE connection.
+type Conn struct {
 	device  *os.File
 	fd      int
 	journal *journal
@@ -84,12 +84,12 @@ type Conduit struct {
 }
 
 // Open takes over a connection's device and its journal, which is empty for the first worker.
-func Open(device, journalFile *os.File, log *slog.Logger) (*Conduit, error) {
+func Open(device, journalFile *os.File, log *slog.Logger) (*Conn, error) {
 	j, err := openJournal(journalFile)
 	if err != nil {
 		return nil, err
 	}
-	c := &Conduit{
+	c := &Conn{
 		device: device, fd: int(device.Fd()), journal: j, log: log, patience: ReadTimeouts().Patience(),
 		ended: make(chan struct{}), activity: make(chan struct{}, 1),
 		calls: map[Unique]*Call{}, releases: map[*Call]struct{}{}, retrievals: map[Unique]*retrieval{},
@@ -107,7 +107,7 @@ func Open(device, journalFile *os.File, log *slog.Logger) (*Conduit, error) {
 
 // Serve answers requests until the mount is gone. It calls onInit when the
 // kernel has accepted the connection, which only the first worker sees.
-func (c *Conduit) Serve(fs FileSystem, onInit func()) {
+func (c *Conn) Serve(fs FileSystem, onInit func()) {
 	c.fs, c.onInit = fs, onInit
 	c.server = fuse.NewProtocolServer(fs, &fuse.MountOptions{
 		MaxWrite:      MaxTransfer,
@@ -132,24 +132,24 @@ func (c *Conduit) Serve(fs FileSystem, onInit func()) {
 func crash(cause any) fuse.Status { panic(cause) }
 
 // Close frees the connection's resources, once Serve has returned.
-func (c *Conduit) Close() error {
+func (c *Conn) Close() error {
 	return errors.Join(c.turn.close(), c.journal.close(), c.device.Close())
 }
 
 // MapsUncached reports whether the kernel can map a file that is opened with FOPEN_DIRECT_IO, as from 6.6 on. It is for handlers.
-func (c *Conduit) MapsUncached() bool {
+func (c *Conn) MapsUncached() bool {
 	return c.journal.head.agreed.Load()&fuse.CAP_DIRECT_IO_ALLOW_MMAP != 0
 }
 
 // Call returns the state of a request that is being served.
-func (c *Conduit) Call(h *fuse.InHeader) *Call {
+func (c *Conn) Call(h *fuse.InHeader) *Call {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.calls[Unique(h.Unique)]
 }
 
 // accept deals with the requests that take no time, and registers the others.
-func (c *Conduit) accept(s *slot) *Call {
+func (c *Conn) accept(s *slot) *Call {
 	switch s.header().Opcode {
 	case opInterrupt:
 		c.interrupt(Unique((*fuse.InterruptIn)(unsafe.Pointer(s.header())).Unique))
@@ -164,7 +164,7 @@ func (c *Conduit) accept(s *slot) *Call {
 	return nil
 }
 
-func (c *Conduit) end(cause error) {
+func (c *Conn) end(cause error) {
 	c.endOnce.Do(func() {
 		if !errors.Is(cause, unix.ENODEV) {
 			// Callers would hang on a connection that nobody reads. The next worker tries again.
@@ -181,7 +181,7 @@ func (c *Conduit) end(cause error) {
 }
 
 // serve runs a request's handler and writes its reply.
-func (c *Conduit) serve(call *Call) {
+func (c *Conn) serve(call *Call) {
 	defer c.finish(call)
 	request := call.slot.request()
 	switch call.opcode {
@@ -236,7 +236,7 @@ func (c *Conduit) serve(call *Call) {
 }
 
 // write sends a reply or a notification.
-func (c *Conduit) write(parts ...[]byte) error {
+func (c *Conn) write(parts ...[]byte) error {
 	c.replies.RLock()
 	defer c.replies.RUnlock()
 	return write(c.fd, parts...)

@@ -1,4 +1,4 @@
-package conduit
+package fusedev
 
 import (
 	"context"
@@ -17,7 +17,7 @@ type retrieval struct {
 
 // Retrieve copies a node's cached pages, up to the first that is missing. It
 // locks no page, so it never waits for a READ.
-func (c *Conduit) Retrieve(ctx context.Context, node Node, offset int64, into []byte) (int, error) {
+func (c *Conn) Retrieve(ctx context.Context, node Node, offset int64, into []byte) (int, error) {
 	r := &retrieval{into, make(chan int, 1)}
 	c.mu.Lock()
 	c.retrieval++
@@ -46,7 +46,7 @@ func (c *Conduit) Retrieve(ctx context.Context, node Node, offset int64, into []
 	return 0, err
 }
 
-func (c *Conduit) claim(u Unique) *retrieval {
+func (c *Conn) claim(u Unique) *retrieval {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	r := c.retrievals[u]
@@ -54,7 +54,7 @@ func (c *Conduit) claim(u Unique) *retrieval {
 	return r
 }
 
-func (c *Conduit) retrieved(request []byte) {
+func (c *Conn) retrieved(request []byte) {
 	answer := (*fuse.NotifyRetrieveIn)(unsafe.Pointer(&request[0]))
 	if r := c.claim(Unique(answer.Unique)); r != nil {
 		r.n <- copy(r.into, request[unsafe.Sizeof(*answer):])
@@ -62,13 +62,13 @@ func (c *Conduit) retrieved(request []byte) {
 }
 
 // Expire makes the kernel ask for a node's attributes before it uses them again. It waits for nothing.
-func (c *Conduit) Expire(node Node) {
+func (c *Conn) Expire(node Node) {
 	// It fails if the kernel has dropped the inode, and so its attributes.
 	_ = c.notify(fuse.NOTIFY_INVAL_INODE, bytesOf(&fuse.NotifyInvalInodeOut{Ino: uint64(node), Off: -1}))
 }
 
 // notify is safe after Close too: peers may still be asking for pages then.
-func (c *Conduit) notify(code int32, body []byte) error {
+func (c *Conn) notify(code int32, body []byte) error {
 	c.replies.RLock()
 	defer c.replies.RUnlock()
 	return notify(c.device, code, body)

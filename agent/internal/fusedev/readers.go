@@ -1,4 +1,4 @@
-package conduit
+package fusedev
 
 import (
 	"errors"
@@ -61,7 +61,7 @@ func (t *turn) await() {
 }
 
 // standBy is the spare. When it is needed, it starts the next.
-func (c *Conduit) standBy() {
+func (c *Conn) standBy() {
 	stack.Grow()
 	for !c.frozen.Load() {
 		if c.turn.await(); c.turn.take() {
@@ -73,7 +73,7 @@ func (c *Conduit) standBy() {
 }
 
 // work reads and serves requests for as long as no other goroutine is reading. The caller has the turn.
-func (c *Conduit) work() {
+func (c *Conn) work() {
 	for {
 		call, err := c.next()
 		if err != nil {
@@ -96,12 +96,12 @@ const maxPrompt = 32 << 10
 func (call *Call) readNext(length int) {
 	// The end of a RELEASE or of a write-back may make the kernel wait for a request of its own.
 	if call.mayRead && length <= maxPrompt && call.opcode != opRelease && call.opcode != opReleaseDir && call.opcode != opWrite {
-		call.hasTurn = call.conduit.turn.take()
+		call.hasTurn = call.conn.turn.take()
 	}
 }
 
-// next returns the next request that needs a handler, or nil if the conduit is frozen.
-func (c *Conduit) next() (*Call, error) {
+// next returns the next request that needs a handler, or nil if the connection is frozen.
+func (c *Conn) next() (*Call, error) {
 	for !c.frozen.Load() {
 		s, err := c.journal.take()
 		if err != nil {

@@ -1,4 +1,4 @@
-package conduit
+package fusedev
 
 import (
 	"context"
@@ -48,7 +48,7 @@ func (g *gate) leave() {
 }
 
 // Drain waits until no call is in doubt, and keeps it so until Resume.
-func (c *Conduit) Drain(ctx context.Context) error {
+func (c *Conn) Drain(ctx context.Context) error {
 	if err := c.awaitStuck(ctx); err != nil {
 		return err
 	}
@@ -72,7 +72,7 @@ func (c *Conduit) Drain(ctx context.Context) error {
 
 // awaitStuck waits for the calls in progress that may be sending writes. NFS does
 // not let a process end while it does that, so no next worker could start.
-func (c *Conduit) awaitStuck(ctx context.Context) error {
+func (c *Conn) awaitStuck(ctx context.Context) error {
 	var calls []*Call
 	c.mu.Lock()
 	for _, call := range c.calls {
@@ -97,7 +97,7 @@ func (c *Conduit) awaitStuck(ctx context.Context) error {
 }
 
 // Resume undoes Drain.
-func (c *Conduit) Resume() {
+func (c *Conn) Resume() {
 	g := &c.commits
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -109,7 +109,7 @@ func (c *Conduit) Resume() {
 
 // Freeze stops all reading and writing of the device, so that the process can
 // exit without cutting a copy short, which would fail its request.
-func (c *Conduit) Freeze() {
+func (c *Conn) Freeze() {
 	c.frozen.Store(true)
 	_ = unix.SetNonblock(c.fd, true) // fails only if the mount is gone
 	for deadline := time.Now().Add(time.Second); c.turn.taken.Load() && time.Now().Before(deadline); time.Sleep(time.Millisecond) {
@@ -126,7 +126,7 @@ func (c *Conduit) Freeze() {
 }
 
 // Unanswered returns the requests that the last worker left, and that Serve will deal with.
-func (c *Conduit) Unanswered() map[Unique]bool {
+func (c *Conn) Unanswered() map[Unique]bool {
 	left := map[Unique]bool{}
 	for i := range c.journal.slots {
 		if s := &c.journal.slots[i]; s.state.Load() != stateFree && c.waiting(s) {
@@ -138,7 +138,7 @@ func (c *Conduit) Unanswered() map[Unique]bool {
 
 // waiting reports whether the kernel waits for a reply to a slot's request. It
 // asks by answering an INTERRUPT of that request, which has no other effect.
-func (c *Conduit) waiting(s *slot) bool {
+func (c *Conn) waiting(s *slot) bool {
 	switch h := s.header(); h.Opcode {
 	case 0, opForget, opBatchForget, opNotifyReply, opInterrupt:
 		return false
@@ -148,13 +148,13 @@ func (c *Conduit) waiting(s *slot) bool {
 }
 
 // Resumed reports whether an earlier worker has accepted the connection.
-func (c *Conduit) Resumed() bool { return len(c.journal.savedInit()) > 0 }
+func (c *Conn) Resumed() bool { return len(c.journal.savedInit()) > 0 }
 
 // InDoubt returns the calls that have failed because a worker died in them, since the mount was made.
-func (c *Conduit) InDoubt() uint64 { return c.inDoubt.Load() }
+func (c *Conn) InDoubt() uint64 { return c.inDoubt.Load() }
 
 // replay serves what the last worker left in the journal.
-func (c *Conduit) replay() {
+func (c *Conn) replay() {
 	if init := c.journal.savedInit(); len(init) > 0 {
 		// go-fuse must learn what was agreed. The kernel has had its reply.
 		c.server.HandleRequest([][]byte{init}, [][]byte{make([]byte, smallReply)})
@@ -205,14 +205,14 @@ func (c *Conduit) replay() {
 	})
 }
 
-func (c *Conduit) doubt(h *fuse.InHeader) {
+func (c *Conn) doubt(h *fuse.InHeader) {
 	c.journal.head.inDoubt.Add(1)
 	c.inDoubt.Add(1)
 	c.log.Warn("a call was in doubt when the worker died; its caller gets EIO", "opcode", h.Opcode, "pid", h.Pid)
 }
 
 // acquit takes note that the calls in progress have not ended this worker.
-func (c *Conduit) acquit() {
+func (c *Conn) acquit() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, call := range c.calls {

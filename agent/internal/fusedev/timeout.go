@@ -1,4 +1,4 @@
-package conduit
+package fusedev
 
 import (
 	"math"
@@ -52,7 +52,7 @@ func (t Timeouts) ask(out *fuse.InitOut) {
 func (t Timeouts) Patience() time.Duration { return t.Limit() / 2 }
 
 // failOverdue answers the calls that have waited too long, as a soft NFS mount does. Their handlers run on.
-func (c *Conduit) failOverdue() {
+func (c *Conn) failOverdue() {
 	if c.patience == 0 {
 		return
 	}

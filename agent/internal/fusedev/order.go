@@ -1,4 +1,4 @@
-package conduit
+package fusedev
 
 import (
 	"maps"
@@ -9,7 +9,7 @@ import (
 
 // AwaitReleases waits for the RELEASEs of a node that the kernel has sent so far.
 func (call *Call) AwaitReleases(node Node) {
-	call.await(func(c *Conduit) []*Call {
+	call.await(func(c *Conn) []*Call {
 		return slices.DeleteFunc(slices.Collect(maps.Keys(c.releases)), func(other *Call) bool { return other.node != node })
 	})
 }
@@ -17,7 +17,7 @@ func (call *Call) AwaitReleases(node Node) {
 // AwaitCloses is AwaitReleases, but also for those of some handles that only their READs hold back.
 func (call *Call) AwaitCloses(node Node, handles []uint64) {
 	if len(handles) > 0 {
-		call.await(func(c *Conduit) (reads []*Call) {
+		call.await(func(c *Conn) (reads []*Call) {
 			for _, other := range c.calls {
 				if other.opcode == opRead && other.node == node && slices.Contains(handles, other.handle) {
 					reads = append(reads, other)
@@ -26,14 +26,14 @@ func (call *Call) AwaitCloses(node Node, handles []uint64) {
 			return reads
 		})
 		// The kernel has queued the RELEASEs while it took those replies, and queues its answer to this behind them.
-		_, _ = call.conduit.Retrieve(call, node, 0, nil) // fails only if nobody waits for the call any more
+		_, _ = call.conn.Retrieve(call, node, 0, nil) // fails only if nobody waits for the call any more
 	}
 	call.AwaitReleases(node)
 }
 
-// await waits for the end of some calls in progress. pick is called with Conduit.mu held.
-func (call *Call) await(pick func(*Conduit) []*Call) {
-	c := call.conduit
+// await waits for the end of some calls in progress. pick is called with Conn.mu held.
+func (call *Call) await(pick func(*Conn) []*Call) {
+	c := call.conn
 	c.mu.Lock()
 	pending := pick(c)
 	for _, other := range pending {

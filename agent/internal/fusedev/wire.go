@@ -1,4 +1,4 @@
-package conduit
+package fusedev
 
 import (
 	"errors"
@@ -8,7 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// The opcodes that the conduit tells apart. go-fuse does not export them.
+// The opcodes that the connection tells apart. go-fuse does not export them.
 const (
 	opLookup      = 1
 	opForget      = 2

@@ -1,4 +1,4 @@
-package conduit
+package fusedev
 
 import (
 	"time"
@@ -12,7 +12,7 @@ const watchEvery = 100 * time.Millisecond
 
 // interrupt notes a signal. The kernel sends one INTERRUPT, for any signal, and
 // none for a later SIGKILL. So the call goes on, and the watcher takes over.
-func (c *Conduit) interrupt(u Unique) {
+func (c *Conn) interrupt(u Unique) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	// Requests are registered in order, so one that is not here has been answered.
@@ -22,7 +22,7 @@ func (c *Conduit) interrupt(u Unique) {
 }
 
 // watch lets callers die whose calls are stuck. It sleeps while the mount is idle.
-func (c *Conduit) watch() {
+func (c *Conn) watch() {
 	for {
 		select {
 		case <-c.ended:
@@ -48,7 +48,7 @@ func (c *Conduit) watch() {
 }
 
 // suspects returns the old calls whose callers may be dying, and whether there is any call.
-func (c *Conduit) suspects() (suspects []*Call, busy bool) {
+func (c *Conn) suspects() (suspects []*Call, busy bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, call := range c.calls {
@@ -66,7 +66,7 @@ func (call *Call) abandon(errno unix.Errno) {
 		if call.opcode == opLookup {
 			errno = KeepEntry
 		}
-		_ = call.conduit.write(errorReply(call.unique, errno)) // fails only if the mount is gone
+		_ = call.conn.write(errorReply(call.unique, errno)) // fails only if the mount is gone
 		call.cancel()
 	}
 }
