@@ -25,11 +25,11 @@ import (
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/catalog"
-	"github.com/pagemesh/pagemesh/agent/internal/fetch"
 	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/ledger"
 	"github.com/pagemesh/pagemesh/agent/internal/meter"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
+	"github.com/pagemesh/pagemesh/agent/internal/pages"
 	"github.com/pagemesh/pagemesh/agent/internal/policy"
 	"github.com/pagemesh/pagemesh/agent/internal/task"
 )
@@ -85,7 +85,7 @@ type Config struct {
 	Conn     *fusedev.Conn
 	Ledger   *ledger.Ledger
 	Store    *cache.Store
-	Fetcher  *fetch.Fetcher
+	Fetcher  *pages.Fetcher
 	Meter    *meter.Meter
 	Outside  Outside
 	Resident func(inode uint64, b pagemesh.Block) pagemesh.Pages

@@ -27,7 +27,7 @@ func (fs *FS) Opened(number uint64, uid uint32) (pagemesh.Identity, pagemesh.Ver
 
 // PathOf returns the last known path of a file in any mount's store.
 func PathOf(file *cache.File) (string, bool) {
-	p, ok := file.Inode().(pages)
+	p, ok := file.Inode().(cachedNode)
 	if !ok {
 		return "", false
 	}
@@ -36,7 +36,7 @@ func PathOf(file *cache.File) (string, bool) {
 
 // ReaderOf returns a user whom the origin has let see a file in any mount's store.
 func ReaderOf(file *cache.File) *origin.Cred {
-	p, ok := file.Inode().(pages)
+	p, ok := file.Inode().(cachedNode)
 	if !ok {
 		return origin.Root
 	}

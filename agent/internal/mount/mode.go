@@ -9,8 +9,8 @@ import (
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/catalog"
-	"github.com/pagemesh/pagemesh/agent/internal/fetch"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
+	"github.com/pagemesh/pagemesh/agent/internal/pages"
 	"github.com/pagemesh/pagemesh/agent/internal/policy"
 )
 
@@ -31,7 +31,7 @@ type mode interface {
 	// exact reports whether each read() must see what the server has.
 	exact() bool
 	// read gives the source of a version's pages that no peer has, or refuses that version.
-	read(reader, pagemesh.Version) (fetch.Origin, error)
+	read(reader, pagemesh.Version) (pages.Origin, error)
 	// write precedes a write, and may change how it is made.
 	write(*op, held, *writing) error
 	// flushed follows a close or a sync of a file that is open for writing.
@@ -47,7 +47,7 @@ func (closeToOpen) lease(usual time.Duration) time.Duration                 { re
 func (closeToOpen) change() error                                           { return nil }
 func (closeToOpen) disagree(*node) error                                    { return nil }
 func (closeToOpen) exact() bool                                             { return false }
-func (closeToOpen) read(r reader, _ pagemesh.Version) (fetch.Origin, error) { return r, nil }
+func (closeToOpen) read(r reader, _ pagemesh.Version) (pages.Origin, error) { return r, nil }
 func (closeToOpen) write(*op, held, *writing) error                         { return nil }
 
 // flushed announces the change in every mode: other nodes may have leases.
@@ -62,7 +62,7 @@ func (strict) freshness(usual origin.Freshness) origin.Freshness { return usual.
 func (strict) lease(time.Duration) time.Duration                 { return 0 }
 func (strict) exact() bool                                       { return true }
 
-func (strict) read(r reader, _ pagemesh.Version) (fetch.Origin, error) {
+func (strict) read(r reader, _ pagemesh.Version) (pages.Origin, error) {
 	r.direct = true
 	return r, nil
 }
@@ -111,7 +111,7 @@ func (immutable) shares() (catalog.Terms, bool) { return catalog.Terms{Frozen: t
 func (immutable) change() error                 { return unix.EROFS }
 func (immutable) disagree(*node) error          { return unix.ESTALE }
 
-func (immutable) read(r reader, v pagemesh.Version) (fetch.Origin, error) {
+func (immutable) read(r reader, v pagemesh.Version) (pages.Origin, error) {
 	switch h := r.handle; {
 	case h.cache.Writing():
 		return r, nil

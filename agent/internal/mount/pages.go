@@ -29,9 +29,9 @@ func (fs *FS) fileOf(n *node) *cache.File {
 		id := n.identity()
 		var file *cache.File
 		if n.resumed {
-			file = fs.Store.Resume(id, pages{n}, kept)
+			file = fs.Store.Resume(id, cachedNode{n}, kept)
 		} else {
-			file = fs.Store.Add(id, pages{n})
+			file = fs.Store.Add(id, cachedNode{n})
 		}
 		fs.mu.Lock()
 		if n.file = file; kept != nil {
@@ -46,16 +46,16 @@ func (fs *FS) fileOf(n *node) *cache.File {
 	return n.file
 }
 
-// pages is a node as package cache sees it.
-type pages struct{ *node }
+// cachedNode is a node as package cache sees it.
+type cachedNode struct{ *node }
 
-func (p pages) Retrieve(ctx context.Context, offset int64, into []byte) (int, error) {
+func (p cachedNode) Retrieve(ctx context.Context, offset int64, into []byte) (int, error) {
 	return p.fs.Conn.Retrieve(ctx, p.id, offset, into)
 }
 
-func (p pages) Resident(b pagemesh.Block) pagemesh.Pages { return p.fs.Resident(p.number, b) }
+func (p cachedNode) Resident(b pagemesh.Block) pagemesh.Pages { return p.fs.Resident(p.number, b) }
 
-func (p pages) Keep(v *pagemesh.Version) {
+func (p cachedNode) Keep(v *pagemesh.Version) {
 	fs := p.fs
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
@@ -68,7 +68,7 @@ func (p pages) Keep(v *pagemesh.Version) {
 }
 
 // ServerVersion asks as a user who has read the file: the server may squash root.
-func (p pages) ServerVersion(ctx context.Context) (pagemesh.Version, error) {
+func (p cachedNode) ServerVersion(ctx context.Context) (pagemesh.Version, error) {
 	fs := p.fs
 	fs.mu.Lock()
 	who, file := p.finder, p.file
@@ -88,7 +88,7 @@ func (p pages) ServerVersion(ctx context.Context) (pagemesh.Version, error) {
 	return a.Version(), err
 }
 
-func (p pages) Priority() policy.Priority {
+func (p cachedNode) Priority() policy.Priority {
 	table := p.fs.Policies.Load()
 	if table.Uniform() {
 		return policy.Normal
@@ -97,4 +97,4 @@ func (p pages) Priority() policy.Priority {
 	return table.Decide(name, p.fs.Standard).Priority
 }
 
-func (p pages) Shareable() bool { return p.system.shared() }
+func (p cachedNode) Shareable() bool { return p.system.shared() }

@@ -10,10 +10,10 @@ import (
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
-	"github.com/pagemesh/pagemesh/agent/internal/fetch"
 	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/meter"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
+	"github.com/pagemesh/pagemesh/agent/internal/pages"
 )
 
 // reader is one open as the fetcher sees it.
@@ -85,7 +85,7 @@ type verifier struct {
 	version pagemesh.Version
 }
 
-// Confirms makes it a fetch.Confirming.
+// Confirms makes it a pages.Confirming.
 func (verifier) Confirms() {}
 
 func (v verifier) ReadAt(ctx context.Context, p []byte, offset int64, atLeast int) (int, error) {
@@ -114,7 +114,7 @@ func (fs *FS) Read(_ <-chan struct{}, in *fuse.ReadIn, into []byte) (fuse.ReadRe
 	} else {
 		n, err = fs.miss(call, h, mode, into, int64(in.Offset))
 	}
-	if errors.Is(err, errOutdated) || errors.Is(err, fetch.ErrShrunk) {
+	if errors.Is(err, errOutdated) || errors.Is(err, pages.ErrShrunk) {
 		// Peers may still be copying from the buffer. After this, none of those copies is sent.
 		h.cache.Retire()
 		n, err = reader{fs, h, !h.cache.Writing()}.alone(call, mode, into, int64(in.Offset))

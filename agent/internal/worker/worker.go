@@ -20,9 +20,7 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/catalog"
 	"github.com/pagemesh/pagemesh/agent/internal/control"
 	"github.com/pagemesh/pagemesh/agent/internal/discard"
-	"github.com/pagemesh/pagemesh/agent/internal/fetch"
 	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
-	"github.com/pagemesh/pagemesh/agent/internal/holder"
 	"github.com/pagemesh/pagemesh/agent/internal/keeper"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
 	"github.com/pagemesh/pagemesh/agent/internal/logs"
@@ -30,6 +28,7 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/meter"
 	"github.com/pagemesh/pagemesh/agent/internal/metrics"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
+	"github.com/pagemesh/pagemesh/agent/internal/pages"
 	"github.com/pagemesh/pagemesh/agent/internal/policy"
 	"github.com/pagemesh/pagemesh/agent/internal/tune"
 	"github.com/pagemesh/pagemesh/bpf"
@@ -65,8 +64,8 @@ type worker struct {
 	pump       *discard.Pump // nil without probes
 	outbox     *discard.Outbox
 	store      *cache.Store
-	holder     *holder.Holder
-	fetcher    *fetch.Fetcher
+	holder     *pages.Holder
+	fetcher    *pages.Fetcher
 	mesh       *mesh.Mesh
 	catalog    *catalog.Catalog
 	debts      debts
@@ -201,9 +200,9 @@ func (w *worker) configure(c link.Configure, lock, socket int) (*bpf.Legacy, err
 	legacy := w.attachProbes()
 	w.outbox = discard.NewOutbox(w.settings.Discards)
 	w.store = cache.NewStore(w.settings.Settle, w.limits.blocks, w.outbox)
-	w.holder = holder.New(w.store, w.hurryDiscards)
+	w.holder = pages.NewHolder(w.store, w.hurryDiscards)
 	w.mesh = mesh.New(w.limits.listings, &w.meter, w.log)
-	w.fetcher = fetch.New(w.mesh)
+	w.fetcher = pages.NewFetcher(w.mesh)
 	w.catalog = catalog.New(mesh.NewTrees(w.mesh), w.export)
 	w.mesh.Offer(mesh.Metadata, w.catalog.Serve)
 	w.apply(values)

@@ -1,4 +1,4 @@
-package fetch
+package pages
 
 import (
 	"context"
@@ -114,7 +114,7 @@ func (w *world) fill(t *testing.T, b pagemesh.Block) (fromOrigin, fromPeer uint6
 	defer into.Release()
 	clear(into.Bytes())
 	view := file.Open(v, cache.Now(), false)
-	m, f := file.Begin(&view, true, w.start, into), New(w)
+	m, f := file.Begin(&view, true, w.start, into), NewFetcher(w)
 	n, err := f.Fill(t.Context(), m, w)
 	m.End()
 	if err == nil && !slices.Equal(into.Bytes()[:n], w.data) {

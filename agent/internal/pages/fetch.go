@@ -1,5 +1,5 @@
-// Package fetch is the miss path: from the disk to the coordinator and the holders, and else to the origin.
-package fetch
+// Package pages gets the pages that the kernel misses, and serves pages of this node to peers.
+package pages
 
 import (
 	"cmp"
@@ -50,8 +50,8 @@ type Fetcher struct {
 	order                order
 }
 
-// New returns a Fetcher.
-func New(mesh Mesh) *Fetcher { return &Fetcher{mesh: mesh} }
+// NewFetcher returns a Fetcher.
+func NewFetcher(mesh Mesh) *Fetcher { return &Fetcher{mesh: mesh} }
 
 // SetOriginShare sets the share of blocks, from 0 to 1, that are read from the origin although a peer has them.
 func (f *Fetcher) SetOriginShare(share float64) { f.originShare.Store(math.Float64bits(share)) }

@@ -1,4 +1,4 @@
-package fetch
+package pages
 
 import (
 	"sync/atomic"

@@ -1,5 +1,4 @@
-// Package holder serves this node's pages to peers. It never reads the origin for them.
-package holder
+package pages
 
 import (
 	"context"
@@ -44,8 +43,8 @@ type Holder struct {
 	pace     *rate.Limiter
 }
 
-// New returns a holder of the store's pages, which calls hurry after a wrong forward.
-func New(store *cache.Store, hurry func()) *Holder {
+// NewHolder returns a holder of the store's pages, which calls hurry after a wrong forward.
+func NewHolder(store *cache.Store, hurry func()) *Holder {
 	h := &Holder{store: store, hurry: hurry, room: semaphore.NewWeighted(MaxBytes), pace: rate.NewLimiter(rate.Inf, pagemesh.BlockSize)}
 	h.rechecks.SetLimit(maxRechecks)
 	return h

@@ -1,4 +1,4 @@
-package holder
+package pages
 
 import (
 	"context"
@@ -39,7 +39,7 @@ func newNodeWith(handle pagemesh.Handle) *node {
 	n := &node{data: make([]byte, pagemesh.BlockSize), server: version}
 	_, _ = rand.NewChaCha8([32]byte{}).Read(n.data)
 	store := cache.NewStore(time.Second, 100, n)
-	n.Holder, n.file = New(store, func() { n.hurried = true }), store.Add(pagemesh.Identity{File: id, Handle: handle}, n)
+	n.Holder, n.file = NewHolder(store, func() { n.hurried = true }), store.Add(pagemesh.Identity{File: id, Handle: handle}, n)
 	view := n.file.Open(version, cache.Now(), false)
 	m := n.file.Begin(&view, true, 0, buffer.Get(pagemesh.BlockSize))
 	m.Land(m.Flights[0], pagemesh.Sums(n.data), true)
