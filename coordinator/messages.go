@@ -18,6 +18,8 @@ type Question struct {
 	Failed pagemesh.NodeName `cbor:"5,keyasint,omitempty"`
 	// InZone says that the question is for the directory of the asker's zone.
 	InZone bool `cbor:"6,keyasint,omitempty"`
+	// WantHints asks for holders of the stripe's other blocks too. A coordinator of an earlier release ignores it.
+	WantHints bool `cbor:"7,keyasint,omitempty"`
 }
 
 // Answer says where to read. Pages that have no Turn come from the origin.
@@ -26,6 +28,8 @@ type Answer struct {
 	Version pagemesh.Version `cbor:"1,keyasint"`
 	Ticket  Ticket           `cbor:"2,keyasint"`
 	Turns   []Turn           `cbor:"3,keyasint,omitempty"`
+	// Hints are at most MaxHints, and no two have a block in common.
+	Hints []Hint `cbor:"4,keyasint,omitempty"`
 
 	// In an answer that Combine made, the blocks that the zone supplies keep its ticket.
 	fromZone   blockSet
@@ -48,6 +52,16 @@ type Ticket uint64
 type Turn struct {
 	Extent pagemesh.Extent `cbor:"1,keyasint"`
 	Holder pagemesh.Node   `cbor:"2,keyasint"`
+}
+
+// MaxHints is the most hints in one answer.
+const MaxHints = 8
+
+// Hint names a holder that has some blocks of the question's stripe whole, so that the asker need not ask for them.
+type Hint struct {
+	Holder pagemesh.Node `cbor:"1,keyasint"`
+	// Blocks has a bit for each block of the stripe. Bit 0 is its first.
+	Blocks uint64 `cbor:"2,keyasint"`
 }
 
 // Holding states which pages of some blocks of one stripe a node has now. It
