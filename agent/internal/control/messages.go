@@ -7,6 +7,7 @@ import (
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/meter"
 	"github.com/pagemesh/pagemesh/agent/internal/policy"
+	"github.com/pagemesh/pagemesh/agent/internal/profile"
 	"github.com/pagemesh/pagemesh/agent/internal/tune"
 	"github.com/pagemesh/pagemesh/coordinator"
 	"github.com/pagemesh/pagemesh/internal/warm"
@@ -32,7 +33,8 @@ const (
 	StoreOnDisk  Command = "store"
 	DropFromDisk Command = "drop"
 	// Policy shows or changes a path's mode, or refreshes it.
-	Policy Command = "policy"
+	Policy  Command = "policy"
+	Profile Command = "profile"
 )
 
 // The supervisor's commands.
@@ -55,13 +57,14 @@ type Request struct {
 	Everywhere bool                `json:"everywhere,omitempty"`
 	Nodes      []pagemesh.NodeName `json:"nodes,omitempty"`
 
-	Choices tune.Choices   `json:"choices,omitempty"`
-	Trial   *Trial         `json:"trial,omitempty"`
-	Opened  []OpenStripe   `json:"opened,omitempty"`
-	Stripes []FileStripe   `json:"stripes,omitempty"`
-	Job     *Job           `json:"job,omitempty"`
-	Mount   *MountRequest  `json:"mount,omitempty"`
-	Policy  *PolicyRequest `json:"policy,omitempty"`
+	Choices tune.Choices     `json:"choices,omitempty"`
+	Trial   *Trial           `json:"trial,omitempty"`
+	Opened  []OpenStripe     `json:"opened,omitempty"`
+	Stripes []FileStripe     `json:"stripes,omitempty"`
+	Job     *Job             `json:"job,omitempty"`
+	Mount   *MountRequest    `json:"mount,omitempty"`
+	Policy  *PolicyRequest   `json:"policy,omitempty"`
+	Profile *profile.Request `json:"profile,omitempty"`
 }
 
 // Reply is what the agent answers.
@@ -78,6 +81,7 @@ type Reply struct {
 	Found    []Whereabouts        `json:"found,omitempty"`
 	Progress *warm.Progress       `json:"progress,omitempty"`
 	Policy   *PolicyReply         `json:"policy,omitempty"`
+	Profile  *profile.Result      `json:"profile,omitempty"`
 	// Lacking has the indexes of the stripes that StoreOnDisk could not find whole.
 	Lacking []int `json:"lacking,omitempty"`
 	// InUse says that programs are still inside a mount that has been removed.

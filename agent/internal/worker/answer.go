@@ -14,6 +14,7 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/catalog"
 	"github.com/pagemesh/pagemesh/agent/internal/control"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
+	"github.com/pagemesh/pagemesh/agent/internal/profile"
 	"github.com/pagemesh/pagemesh/internal/spelling"
 	"github.com/pagemesh/pagemesh/transport"
 )
@@ -33,7 +34,7 @@ var local = []control.Command{control.ShowStatus, control.ShowActivity, control.
 
 // needsRoot says which requests change something, load the network, or name files without proof of a right to them.
 func needsRoot(r control.Request) bool {
-	return len(r.Choices) > 0 || r.Job != nil || r.Policy != nil && r.Policy.Action != control.ShowPolicy ||
+	return len(r.Choices) > 0 || r.Job != nil || r.Profile != nil || r.Policy != nil && r.Policy.Action != control.ShowPolicy ||
 		r.Command == control.Survey || r.Trial != nil && r.Trial.Load != 0
 }
 
@@ -45,7 +46,7 @@ func (w *worker) answer(client context.Context, r control.Request, uid uint32) (
 	ctx, cancel := context.WithCancel(w.member)
 	defer cancel()
 	// A change that has begun is finished, so that it does not reach some nodes only.
-	if !needsRoot(r) || r.Trial != nil {
+	if !needsRoot(r) || r.Trial != nil || r.Profile != nil {
 		defer context.AfterFunc(client, cancel)()
 	}
 	if uid != 0 && (!slices.Contains(local, r.Command) || r.Everywhere || r.Nodes != nil) {
@@ -76,6 +77,8 @@ func (w *worker) carryOut(ctx context.Context, r control.Request, uid uint32) (r
 		reply.Echo, err = w.ping(ctx, *r.Trial)
 	case r.Command == control.Policy && r.Policy != nil:
 		reply.Policy, err = w.policy(*r.Policy)
+	case r.Command == control.Profile && r.Profile != nil:
+		reply.Profile, err = profile.Take(ctx, *r.Profile)
 	case r.Command == control.Locate:
 		reply.Found, err = w.locate(ctx, r.Opened, uid)
 	case r.Command == control.StoreOnDisk:

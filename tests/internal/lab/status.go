@@ -99,6 +99,16 @@ func (a *Agent) Status() (s Status, err error) {
 	return s, err
 }
 
+// Mallocs returns the exact number of objects that the worker has allocated, some dozens of them to answer this.
+func (a *Agent) Mallocs() (int64, error) {
+	var stats struct{ Mallocs int64 }
+	output, err := a.control("profile", "memstats", "-")
+	if err == nil {
+		err = json.Unmarshal(output, &stats)
+	}
+	return stats.Mallocs, err
+}
+
 // Await returns the first status that passes a check.
 func (a *Agent) Await(check func(Status) error) (s Status, err error) {
 	err = poll.Until(func() (err error) {

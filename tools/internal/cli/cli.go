@@ -67,7 +67,7 @@ Commands exit with 0 when done, 1 on failure, and 2 for bad usage or config.`,
 		{"Run:", []*cobra.Command{keygenCommand(), agentCommand(), restartCommand(), mountCommand(), unmountCommand()}},
 		{"See:", []*cobra.Command{statusCommand(), topCommand(), whereCommand(), versionCommand()}},
 		{"Steer:", []*cobra.Command{warmCommand(), evictCommand(), tuneCommand(), policyCommand(), refreshCommand()}},
-		{"Diagnose:", []*cobra.Command{doctorCommand(), pingCommand()}},
+		{"Diagnose:", []*cobra.Command{doctorCommand(), pingCommand(), profileCommand()}},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title})
 		for _, cmd := range group.commands {
