@@ -31,6 +31,8 @@ RACE_TESTS := TestLateReaderIsServedByHolders|TestChangedFileIsFreshEverywhere|T
 DEMO :=
 # Flags for the benchmarks, as in: make bench BENCH='--rows crowd --runs 5'
 BENCH :=
+# Which of the Go benchmarks to run, as in: make costs COSTS=Miss/4KiB
+COSTS := .
 # Flags for go test, as in: make test TEST='-v -run Evicted'
 TEST :=
 # The soak's fault test lasts for DURATION, or for FAULTS faults if that is given.
@@ -56,7 +58,7 @@ SHARE := $(DESTDIR)$(PREFIX)/share
 VERSION := 0.1.0
 ARCHS := amd64 arm64
 
-.PHONY: build all install package demo bench test test-binaries test-installs test-release race race-binaries soak soak-faults soak-native soak-guest fuzz lint generate
+.PHONY: build all install package demo bench costs test test-binaries test-installs test-release race race-binaries soak soak-faults soak-native soak-guest fuzz lint generate
 
 build:
 	go build -o bin/pagemesh ./tools/pagemesh
@@ -111,6 +113,10 @@ bench: build
 	@'$(AS_ROOT)' bin/lab bench --pagemesh bin/pagemesh --out bin/bench $(BENCH)
 	bin/lab report --from bin/bench --plots docs/plots >bin/bench/report.md
 	$(if $(BENCH),,$(if $(wildcard tools/simulate),go run ./tools/simulate >bin/bench/simulation.md && cat bin/bench/simulation.md))
+
+costs: test-binaries
+	@$(INSTALL) lab
+	$(GO_TEST) ./tests -run '^$$' -bench '$(COSTS)' $(TEST)
 
 test-binaries:
 	go build -o '$(PAGEMESH_BIN)' ./tools/pagemesh

@@ -9,20 +9,20 @@ import (
 	"github.com/pagemesh/pagemesh/tests/internal/poll"
 )
 
-func must(t *testing.T, err error) {
+func must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
 	}
 }
 
-func eventually(t *testing.T, check func() error) {
+func eventually(t testing.TB, check func() error) {
 	t.Helper()
 	must(t, poll.Until(check))
 }
 
 // finish fails the test if work fails or hangs.
-func finish(t *testing.T, work func() error) {
+func finish(t testing.TB, work func() error) {
 	t.Helper()
 	result := make(chan error, 1)
 	go func() { result <- work() }()

@@ -26,10 +26,10 @@ const (
 	settle = 200 * time.Millisecond
 )
 
-// A cluster is a lab that belongs to a test.
+// A cluster is a lab that belongs to a test or a benchmark.
 type cluster struct {
 	*lab.Lab
-	t *testing.T
+	t testing.TB
 }
 
 // A file is one of the export's.
@@ -39,7 +39,7 @@ type file struct {
 }
 
 // newLab returns a lab whose agents are ready to be started.
-func newLab(t *testing.T, options lab.Options, flags ...string) cluster {
+func newLab(t testing.TB, options lab.Options, flags ...string) cluster {
 	t.Helper()
 	need(t)
 	l, err := lab.Start(options)
@@ -68,7 +68,7 @@ func newLab(t *testing.T, options lab.Options, flags ...string) cluster {
 }
 
 // newCluster returns a lab with unshaped links, whose agents have found each other.
-func newCluster(t *testing.T, nodes int, flags ...string) cluster {
+func newCluster(t testing.TB, nodes int, flags ...string) cluster {
 	t.Helper()
 	c := newLab(t, lab.Options{Nodes: nodes}, flags...)
 	must(t, lab.StartAgents(c.Nodes))
@@ -77,7 +77,7 @@ func newCluster(t *testing.T, nodes int, flags ...string) cluster {
 
 // run is t.Run for a subtest that shares the lab.
 func (c cluster) run(name string, test func(*testing.T, cluster)) {
-	c.t.Run(name, func(t *testing.T) { test(t, cluster{c.Lab, t}) })
+	c.t.(*testing.T).Run(name, func(t *testing.T) { test(t, cluster{c.Lab, t}) })
 }
 
 var lastSeed atomic.Uint64

@@ -53,7 +53,7 @@ func (j job) output() string {
 }
 
 // succeed waits for the job to exit with 0, and returns its output.
-func (j job) succeed(t *testing.T) string {
+func (j job) succeed(t testing.TB) string {
 	t.Helper()
 	if err := j.Wait(); err != nil {
 		t.Fatalf("%v: %s", err, j.output())

@@ -59,7 +59,7 @@ func buildAndRerun() (exitCode int, err error) {
 }
 
 // need skips the test if this machine cannot run a lab with the given programs. In CI it fails instead.
-func need(t *testing.T, programs ...string) {
+func need(t testing.TB, programs ...string) {
 	t.Helper()
 	err := lab.Check(programs...)
 	if err != nil && os.Getenv("CI") == "true" {

@@ -175,7 +175,7 @@ func TestPlainNFSCachesAbsentNames(t *testing.T) {
 }
 
 // makeTree makes directories of empty files.
-func makeTree(t *testing.T, root string, dirs, filesEach int) {
+func makeTree(t testing.TB, root string, dirs, filesEach int) {
 	t.Helper()
 	for d := range dirs {
 		dir := fmt.Sprintf("%s/dir-%d", root, d)

@@ -125,7 +125,7 @@ func TestLargeTreeCostsLittleMemory(t *testing.T) {
 }
 
 // forgetInodes has the kernel drop one mount's unused dentries, as it does at every remount.
-func forgetInodes(t *testing.T, mountPoint string) {
+func forgetInodes(t testing.TB, mountPoint string) {
 	t.Helper()
 	fs, err := unix.Fspick(unix.AT_FDCWD, mountPoint, unix.FSPICK_CLOEXEC)
 	must(t, err)

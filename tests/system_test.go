@@ -24,20 +24,20 @@ func asUser(cmd *exec.Cmd, uid uint32, groups ...uint32) *exec.Cmd {
 }
 
 // install copies a program into place as a package manager does: by a rename.
-func install(t *testing.T, from, to string) {
+func install(t testing.TB, from, to string) {
 	t.Helper()
 	program, err := os.ReadFile(from)
 	must(t, err)
 	replace(t, to, string(program), 0o755)
 }
 
-func replace(t *testing.T, path, text string, mode os.FileMode) {
+func replace(t testing.TB, path, text string, mode os.FileMode) {
 	t.Helper()
 	must(t, os.WriteFile(path+".new", []byte(text), mode))
 	must(t, os.Rename(path+".new", path))
 }
 
-func readText(t *testing.T, path string) string {
+func readText(t testing.TB, path string) string {
 	t.Helper()
 	text, err := os.ReadFile(path)
 	must(t, err)
@@ -45,7 +45,7 @@ func readText(t *testing.T, path string) string {
 }
 
 // open opens a file until the end of the test.
-func open(t *testing.T, path string, flags int) *os.File {
+func open(t testing.TB, path string, flags int) *os.File {
 	t.Helper()
 	f, err := content.Open(path, flags)
 	must(t, err)
@@ -53,14 +53,14 @@ func open(t *testing.T, path string, flags int) *os.File {
 	return f
 }
 
-func stat(t *testing.T, path string) (st unix.Stat_t) {
+func stat(t testing.TB, path string) (st unix.Stat_t) {
 	t.Helper()
 	must(t, unix.Lstat(path, &st))
 	return st
 }
 
 // mapFile maps a file, for reading, until the end of the test. No descriptor stays open.
-func mapFile(t *testing.T, path string, size int64) []byte {
+func mapFile(t testing.TB, path string, size int64) []byte {
 	t.Helper()
 	f := open(t, path, os.O_RDONLY)
 	defer f.Close()
@@ -92,7 +92,7 @@ func procStatus(t *testing.T, pid int, field string) int64 {
 
 func residentMemory(t *testing.T, pid int) int64 { return procStatus(t, pid, "VmRSS") << 10 }
 
-func countMatches(t *testing.T, pattern string) int64 {
+func countMatches(t testing.TB, pattern string) int64 {
 	t.Helper()
 	matches, err := filepath.Glob(pattern)
 	must(t, err)
