@@ -113,3 +113,15 @@ func Sums(data []byte) []Sum {
 	}
 	return sums
 }
+
+// SumsMatch reports whether sums are those of data. Unlike Sums, it allocates nothing.
+func SumsMatch(data []byte, sums []Sum) bool {
+	for _, sum := range sums {
+		n := min(len(data), PageSize)
+		if n == 0 || sum != Sum(crc32.Checksum(data[:n], castagnoli)) {
+			return false
+		}
+		data = data[n:]
+	}
+	return len(data) == 0
+}

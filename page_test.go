@@ -67,3 +67,15 @@ func TestSumsAreCRC32CByPage(t *testing.T) {
 		t.Errorf("a bit of the first page changed %#x into %#x", sums, after)
 	}
 }
+
+func TestSumsMatch(t *testing.T) {
+	data := make([]byte, 2*PageSize+1)
+	sums := Sums(data)
+	if !SumsMatch(data, sums) || SumsMatch(data, sums[:2]) || SumsMatch(data, append(sums, 0)) {
+		t.Error("there must be exactly one sum for each page")
+	}
+	data[PageSize] = 1
+	if SumsMatch(data, sums) {
+		t.Error("a changed page matches")
+	}
+}

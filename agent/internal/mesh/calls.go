@@ -16,11 +16,11 @@ var errDisconnected = errors.New("this node is not in a cluster")
 
 type counters struct{ total, wrong, timeouts, busy, corrupt atomic.Uint64 }
 
-// Forward fills data from a holder, and returns the sums that it has checked.
-func (m *Mesh) Forward(ctx context.Context, holder pagemesh.Node, f transport.Forward, data []byte) ([]pagemesh.Sum, error) {
+// Forward fills data from a holder, and sums with the sums that it has checked.
+func (m *Mesh) Forward(ctx context.Context, holder pagemesh.Node, f transport.Forward, data []byte, sums []pagemesh.Sum) error {
 	c := m.current.Load()
 	if c == nil {
-		return nil, errDisconnected
+		return errDisconnected
 	}
 	var delivery transport.Delivery
 	err := c.health.call(ctx, holder, asHolder, func(ctx context.Context) (err error) {
@@ -34,7 +34,8 @@ func (m *Mesh) Forward(ctx context.Context, holder pagemesh.Node, f transport.Fo
 		}
 		return err
 	})
-	return delivery.Sums, err
+	copy(sums, delivery.Sums)
+	return err
 }
 
 func (c *counters) count(err error) {

@@ -23,7 +23,7 @@ import (
 type Mesh interface {
 	// Ask returns an answer without turns if no coordinator can be reached.
 	Ask(context.Context, coordinator.Question) coordinator.Answer
-	Forward(context.Context, pagemesh.Node, transport.Forward, []byte) ([]pagemesh.Sum, error)
+	Forward(context.Context, pagemesh.Node, transport.Forward, []byte, []pagemesh.Sum) error
 }
 
 // Origin is one open of a file at the origin.
@@ -205,12 +205,11 @@ func turnsFor(answer coordinator.Answer, wanted pagemesh.Extent) (turns []coordi
 
 func (j job) forward(ctx context.Context, fl *cache.Flight, sums []pagemesh.Sum, turn coordinator.Turn, ticket coordinator.Ticket) error {
 	data, turnSums := cache.Part(fl.Extent.Pages, turn.Extent.Pages, fl.Data, sums)
-	got, err := j.mesh.Forward(ctx, turn.Holder, transport.Forward{
+	err := j.mesh.Forward(ctx, turn.Holder, transport.Forward{
 		File: j.miss.ID.File, Version: j.miss.Version, Extent: turn.Extent, Ticket: ticket,
 		Handle: j.miss.ID.Handle, Exact: j.miss.Rivalled(),
-	}, data)
+	}, data, turnSums)
 	if err == nil {
-		copy(turnSums, got)
 		j.fromPeer.Add(uint64(len(data)))
 	}
 	return err

@@ -63,16 +63,17 @@ func (w *world) Ask(_ context.Context, q coordinator.Question) coordinator.Answe
 	return a
 }
 
-func (w *world) Forward(_ context.Context, holder pagemesh.Node, f transport.Forward, data []byte) ([]pagemesh.Sum, error) {
+func (w *world) Forward(_ context.Context, holder pagemesh.Node, f transport.Forward, data []byte, sums []pagemesh.Sum) error {
 	if first := holder.Name == w.holders[0]; first && f.Ticket != ticket || !first && f.Ticket != 0 {
 		w.t.Errorf("the forward to %s has ticket %d", holder.Name, f.Ticket)
 	}
 	if err := w.refusals[holder.Name]; err != nil {
 		clear(data) // a failed forward may leave anything
-		return nil, err
+		return err
 	}
 	copy(data, w.data[f.Extent.Offset()-w.start:])
-	return pagemesh.Sums(data), nil
+	copy(sums, pagemesh.Sums(data))
+	return nil
 }
 
 func (w *world) ReadAt(_ context.Context, p []byte, offset int64, _ int) (int, error) {
