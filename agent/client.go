@@ -9,7 +9,7 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/control"
 	"github.com/pagemesh/pagemesh/agent/internal/meter"
 	"github.com/pagemesh/pagemesh/agent/internal/profile"
-	"github.com/pagemesh/pagemesh/agent/internal/tune"
+	"github.com/pagemesh/pagemesh/internal/settings"
 	"github.com/pagemesh/pagemesh/internal/warm"
 )
 
@@ -84,7 +84,7 @@ func (c Client) TuneCluster(ctx context.Context, changes Choices) ([]NodeReply, 
 }
 
 func (c Client) tune(ctx context.Context, r control.Request) (control.Reply, error) {
-	if _, err := tune.Resolve(r.Choices); err != nil {
+	if err := settings.CheckLive(r.Choices); err != nil {
 		return control.Reply{}, &ConfigError{Err: err}
 	}
 	return c.ask(ctx, r)

@@ -5,16 +5,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
-	"net/netip"
 	"os"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 	"unicode"
 	"unicode/utf8"
 
+	"github.com/dustin/go-humanize"
 	"github.com/fxamacker/cbor/v2"
 
 	"github.com/pagemesh/pagemesh"
@@ -22,17 +20,19 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/keyfile"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
 	"github.com/pagemesh/pagemesh/agent/internal/metrics"
-	"github.com/pagemesh/pagemesh/agent/internal/tune"
-	"github.com/pagemesh/pagemesh/internal/hostlist"
-	"github.com/pagemesh/pagemesh/membership"
+	"github.com/pagemesh/pagemesh/internal/settings"
 	"github.com/pagemesh/pagemesh/transport"
 )
 
 const (
 	// DefaultRunDir holds the control sockets.
-	DefaultRunDir = "/run/pagemesh"
+	DefaultRunDir = settings.DefaultRunDir
 	// DefaultSettle is well above the tick of any server's timestamps.
-	DefaultSettle = 2 * time.Second
+	DefaultSettle = settings.DefaultSettle
+	// DefaultCacheFree is the free space that the disk tier leaves on its file system.
+	DefaultCacheFree = settings.DefaultCacheFree
+	// MinCacheSize is the smallest disk tier.
+	MinCacheSize = 1 << 20
 
 	maxName = 128
 )
@@ -71,7 +71,7 @@ type Config struct {
 	// Settle is how long a file must be unchanged before it is shared; DefaultSettle if 0.
 	// A longer one tolerates slower writes and larger clock errors, and shares new files later.
 	Settle time.Duration
-	// Choices are the settings that Client.Tune can change later. See Settings.
+	// Choices are all other settings, by the names of their flags. Client.Tune can change those that Settings lists.
 	Choices Choices
 	// LogJSON makes each line of the log a JSON object.
 	LogJSON bool
@@ -97,15 +97,15 @@ type Mount struct {
 
 // The settings that can change while the agent runs, and the description of a metric.
 type (
-	SettingName = tune.Name
-	Setting     = tune.Setting
-	Choices     = tune.Choices
+	SettingName = settings.Name
+	Setting     = settings.Setting
+	Choices     = settings.Choices
 	Metric      = metrics.Metric
 )
 
 // Settings lists them, with their defaults.
 func Settings() []Setting {
-	defaults, _ := tune.Resolve() // which are valid
+	defaults, _ := settings.Resolve() // which are valid
 	return defaults.Describe()
 }
 
@@ -113,7 +113,13 @@ func Settings() []Setting {
 func Metrics() []Metric { return slices.Clone(metrics.All) }
 
 // ParseDuration reads a time as the settings do: 5m, 5 min or 5 minutes.
-func ParseDuration(text string) (time.Duration, error) { return tune.ParseDuration(text) }
+func ParseDuration(text string) (time.Duration, error) { return settings.ParseDuration(text) }
+
+// ParseSize reads a number of bytes as the settings do: 512KiB, 1.5 MB or 10G.
+func ParseSize(text string) (int64, error) { return settings.ParseSize(text) }
+
+// SizeDoubt says how a size might have been meant otherwise than ParseSize reads it, or is empty.
+func SizeDoubt(text string) string { return settings.SizeDoubt(text) }
 
 // ConfigError is the error of a Run whose config is at fault.
 type ConfigError struct {
@@ -143,11 +149,11 @@ func (c Config) plan(ctx context.Context, binary string) (p link.Plan, err error
 	case c.Settle < 0:
 		return p, fmt.Errorf("--settle is %v; it must be above 0", c.Settle)
 	}
-	values, err := tune.Resolve(c.Choices)
+	values, err := settings.Resolve(c.Choices)
 	if err != nil {
 		return p, err
 	}
-	p.LogLevel, p.LogJSON, s.Doubts = values.LogLevel, c.LogJSON, c.doubts()
+	p.LogLevel, p.LogJSON, s.Doubts = values.Level(), c.LogJSON, c.doubts()
 	if s.Metrics, err = metricsAddress(c.Metrics); err != nil {
 		return p, &ConfigError{"metrics", err}
 	}
@@ -184,32 +190,29 @@ func (c Config) plan(ctx context.Context, binary string) (p link.Plan, err error
 
 func (c Config) doubts() []string { return slices.Concat(c.Doubts, c.Choices.Doubts()) }
 
-func (c Config) addresses(ctx context.Context) (listen netip.AddrPort, own netip.Addr, others []membership.Seed, err error) {
-	if listen, err = listenAddress(ctx, c.Listen); err != nil {
-		return listen, own, nil, &ConfigError{"listen", err}
+// disk returns nil if there is no disk tier.
+func (c Config) disk() (*link.Disk, error) {
+	switch {
+	case c.CacheDir == "" && c.CacheSize == 0:
+		return nil, nil
+	case c.CacheDir == "":
+		return nil, &ConfigError{"cache-size", errors.New("--cache-size is given without --cache-dir; name a directory on a local disk")}
+	case c.CacheSize == 0:
+		return nil, &ConfigError{"cache-dir", errors.New("--cache-dir is given without --cache-size; say how much of the disk it may take, as in --cache-size 500GB")}
+	case c.CacheSize < MinCacheSize:
+		return nil, &ConfigError{"cache-size", fmt.Errorf("--cache-size is %d bytes; it must be at least %s, so give its unit", c.CacheSize, humanize.IBytes(MinCacheSize))}
+	case c.CacheFree != nil && *c.CacheFree < 0:
+		return nil, &ConfigError{"cache-free", errors.New("--cache-free is below 0")}
 	}
-	if others, err = seeds(c.Join); err != nil {
-		return listen, own, nil, &ConfigError{"join", err}
+	dir, err := realPath(c.CacheDir)
+	if err != nil {
+		return nil, &ConfigError{"cache-dir", err}
 	}
-	if name := strings.TrimSpace(c.Interface); name != "" {
-		if own, err = addressOn(name, listen.Addr()); err != nil {
-			return listen, own, nil, &ConfigError{"interface", err}
-		}
-		listen = netip.AddrPortFrom(own, listen.Port())
+	d := &link.Disk{Dir: dir, Size: c.CacheSize, Free: DefaultCacheFree}
+	if c.CacheFree != nil {
+		d.Free = *c.CacheFree
 	}
-	listen, own, err = advertise(ctx, listen, others)
-	return listen, own, others, err
-}
-
-func metricsAddress(text string) (string, error) {
-	if text = strings.TrimSpace(text); text == "" {
-		return "", nil
-	}
-	_, port, err := net.SplitHostPort(text)
-	if number, bad := strconv.ParseUint(port, 10, 16); err != nil || bad != nil || number == 0 {
-		return "", fmt.Errorf("--metrics is %.200q; give ADDR:PORT, or :PORT for all addresses", text)
-	}
-	return text, nil
+	return d, nil
 }
 
 func nodeName(name pagemesh.NodeName) (pagemesh.NodeName, error) {
@@ -229,66 +232,4 @@ func nodeName(name pagemesh.NodeName) (pagemesh.NodeName, error) {
 func isName(text string) bool {
 	odd := func(r rune) bool { return !unicode.IsGraphic(r) || unicode.IsSpace(r) || r == '/' || r == ',' }
 	return text != "" && len(text) <= maxName && utf8.ValidString(text) && !strings.ContainsFunc(text, odd)
-}
-
-func seeds(join []string) ([]membership.Seed, error) {
-	if len(join) > hostlist.Max {
-		return nil, fmt.Errorf("--join names %d nodes; the limit is %d, and a few are enough", len(join), hostlist.Max)
-	}
-	var all []membership.Seed
-	for _, text := range join {
-		if strings.TrimSpace(text) == "" {
-			continue // a list that a script has made may end in a comma
-		}
-		seed, err := membership.ParseSeed(text, membership.DefaultPort)
-		if err != nil {
-			return nil, fmt.Errorf("--join: %w", err)
-		}
-		all = append(all, seed)
-	}
-	return all, nil
-}
-
-// listenAddress returns an invalid IP if the text has none.
-func listenAddress(ctx context.Context, text string) (netip.AddrPort, error) {
-	if text = strings.TrimSpace(text); text == "" {
-		return netip.AddrPortFrom(netip.Addr{}, membership.DefaultPort), nil
-	}
-	portOnly := strings.HasPrefix(text, ":") && strings.Count(text, ":") == 1
-	if portOnly {
-		text = "0.0.0.0" + text
-	}
-	at, err := membership.ParseSeed(text, membership.DefaultPort)
-	if err != nil {
-		return netip.AddrPort{}, fmt.Errorf("--listen: %w", err)
-	}
-	if portOnly {
-		return netip.AddrPortFrom(netip.Addr{}, at.Port), nil
-	}
-	if strings.Contains(at.Host, "%") {
-		return netip.AddrPort{}, fmt.Errorf("--listen: %q has a zone, which gossip cannot pass on; give an address that is not link-local", at.Host)
-	}
-	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
-	defer cancel()
-	ips, err := net.DefaultResolver.LookupNetIP(ctx, "ip", at.Host)
-	if err != nil {
-		return netip.AddrPort{}, fmt.Errorf("--listen: %w; give an IP address of this node", err)
-	}
-	return netip.AddrPortFrom(ips[0].Unmap(), at.Port), nil
-}
-
-// advertise returns the address to bind, and the one to tell the others.
-func advertise(ctx context.Context, listen netip.AddrPort, seeds []membership.Seed) (netip.AddrPort, netip.Addr, error) {
-	if ip := listen.Addr(); ip.IsValid() && !ip.IsUnspecified() {
-		return listen, ip, nil
-	}
-	ip, err := membership.ChooseAddress(ctx, seeds)
-	if err != nil {
-		return listen, ip, fmt.Errorf("%w; give this node's address with --listen", err)
-	}
-	all := netip.IPv4Unspecified()
-	if ip.Is6() {
-		all = netip.IPv6Unspecified()
-	}
-	return netip.AddrPortFrom(cmp.Or(listen.Addr(), all), listen.Port()), ip, nil
 }

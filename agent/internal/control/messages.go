@@ -8,8 +8,8 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/meter"
 	"github.com/pagemesh/pagemesh/agent/internal/policy"
 	"github.com/pagemesh/pagemesh/agent/internal/profile"
-	"github.com/pagemesh/pagemesh/agent/internal/tune"
 	"github.com/pagemesh/pagemesh/coordinator"
+	"github.com/pagemesh/pagemesh/internal/settings"
 	"github.com/pagemesh/pagemesh/internal/warm"
 )
 
@@ -57,7 +57,7 @@ type Request struct {
 	Everywhere bool                `json:"everywhere,omitempty"`
 	Nodes      []pagemesh.NodeName `json:"nodes,omitempty"`
 
-	Choices tune.Choices     `json:"choices,omitempty"`
+	Choices settings.Choices `json:"choices,omitempty"`
 	Trial   *Trial           `json:"trial,omitempty"`
 	Opened  []OpenStripe     `json:"opened,omitempty"`
 	Stripes []FileStripe     `json:"stripes,omitempty"`
@@ -75,7 +75,7 @@ type Reply struct {
 
 	Status   *Status              `json:"status,omitempty"`
 	Activity *Activity            `json:"activity,omitempty"`
-	Settings []tune.Setting       `json:"settings,omitempty"`
+	Settings []settings.Setting   `json:"settings,omitempty"`
 	Echo     *Echo                `json:"echo,omitempty"`
 	Surveys  []coordinator.Survey `json:"surveys,omitempty"`
 	Found    []Whereabouts        `json:"found,omitempty"`

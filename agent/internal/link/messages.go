@@ -20,8 +20,8 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 	"github.com/pagemesh/pagemesh/agent/internal/policy"
-	"github.com/pagemesh/pagemesh/agent/internal/tune"
 	"github.com/pagemesh/pagemesh/bpf"
+	"github.com/pagemesh/pagemesh/internal/settings"
 	"github.com/pagemesh/pagemesh/internal/warm"
 	"github.com/pagemesh/pagemesh/membership"
 	"github.com/pagemesh/pagemesh/transport"
@@ -80,7 +80,7 @@ type Settings struct {
 	Coordinator bool              `cbor:"5,keyasint"`
 	Discards    bool              `cbor:"6,keyasint"`
 	Settle      time.Duration     `cbor:"7,keyasint"`
-	Choices     tune.Choices      `cbor:"8,keyasint,omitempty"`
+	Choices     settings.Choices  `cbor:"8,keyasint,omitempty"`
 	// Metrics is the address to serve them on, or empty.
 	Metrics   string         `cbor:"9,keyasint,omitempty"`
 	Bulk      transport.Bulk `cbor:"10,keyasint,omitempty"`
@@ -141,8 +141,8 @@ type Message struct {
 
 // Tuned are the settings that have been changed since the config was read.
 type Tuned struct {
-	Choices  tune.Choices `cbor:"1,keyasint"`
-	LogLevel slog.Level   `cbor:"2,keyasint"`
+	Choices  settings.Choices `cbor:"1,keyasint"`
+	LogLevel slog.Level       `cbor:"2,keyasint"`
 }
 
 // Configure comes with two descriptors: the run directory's lock, and the socket for status.
@@ -153,8 +153,8 @@ type Configure struct {
 	Probes *bpf.Legacy      `cbor:"3,keyasint,omitempty"`
 	Known  []netip.AddrPort `cbor:"4,keyasint,omitempty"`
 	// Insist says to serve even if the ports cannot be bound, and to keep trying them.
-	Insist bool         `cbor:"5,keyasint,omitempty"`
-	Tuned  tune.Choices `cbor:"6,keyasint,omitempty"`
+	Insist bool             `cbor:"5,keyasint,omitempty"`
+	Tuned  settings.Choices `cbor:"6,keyasint,omitempty"`
 	// Live is the last Message.Live.
 	Live cbor.RawMessage `cbor:"7,keyasint,omitempty"`
 	// Waiting is the last Message.Waiting.

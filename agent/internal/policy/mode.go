@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/pagemesh/pagemesh/agent/internal/tune"
+	"github.com/pagemesh/pagemesh/internal/settings"
 	"github.com/pagemesh/pagemesh/internal/spelling"
 )
 
@@ -49,7 +49,7 @@ func ParseMode(text string) (Mode, error) {
 	case !timed:
 		return m, nil
 	}
-	if m.Term, err = tune.ParseDuration(term); err != nil || m.Term <= 0 || m.Term > MaxTerm {
+	if m.Term, err = settings.ParseDuration(term); err != nil || m.Term <= 0 || m.Term > MaxTerm {
 		return m, errors.New("a lease must be a time above 0 and at most 8760h, with its unit, as in lease:30s or lease:5m")
 	}
 	return m, nil

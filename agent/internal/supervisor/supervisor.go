@@ -25,7 +25,7 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/link"
 	"github.com/pagemesh/pagemesh/agent/internal/logs"
 	"github.com/pagemesh/pagemesh/agent/internal/mover"
-	"github.com/pagemesh/pagemesh/agent/internal/tune"
+	"github.com/pagemesh/pagemesh/internal/settings"
 )
 
 const (
@@ -43,7 +43,7 @@ type release struct {
 	binary *os.File
 	plan   link.Plan
 	// tuned are the settings that have been changed since.
-	tuned tune.Choices
+	tuned settings.Choices
 }
 
 type supervisor struct {

@@ -30,8 +30,8 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 	"github.com/pagemesh/pagemesh/agent/internal/pages"
 	"github.com/pagemesh/pagemesh/agent/internal/policy"
-	"github.com/pagemesh/pagemesh/agent/internal/tune"
 	"github.com/pagemesh/pagemesh/bpf"
+	"github.com/pagemesh/pagemesh/internal/settings"
 )
 
 // drainTimeout bounds a handover's wait for calls that must not be repeated.
@@ -80,7 +80,9 @@ type worker struct {
 	joining sync.Mutex
 
 	// tuning guards config.Tuned, and is held while settings change.
-	tuning    sync.Mutex
+	tuning sync.Mutex
+	// values are the settings in force. configure stores the first.
+	values    atomic.Pointer[settings.Values]
 	readAhead atomic.Int64
 	policies  atomic.Pointer[policy.Table]
 	// guests are the users other than root whose requests are calling other nodes.
@@ -173,7 +175,7 @@ func (w *worker) configure(c link.Configure, lock, socket int) (*bpf.Legacy, err
 	if err := link.Decoder.Unmarshal(c.Plan.Settings, &w.settings); err != nil {
 		return nil, fmt.Errorf("read the settings: %w", err)
 	}
-	values, err := tune.Resolve(w.settings.Choices, c.Tuned)
+	values, err := settings.Resolve(w.settings.Choices, c.Tuned)
 	if err != nil {
 		return nil, err
 	}

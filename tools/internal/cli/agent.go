@@ -3,6 +3,7 @@ package cli
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"os/signal"
 	"strings"
 	"syscall"
@@ -10,7 +11,9 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent"
+	"github.com/pagemesh/pagemesh/internal/settings"
 	"github.com/pagemesh/pagemesh/transport"
 )
 
@@ -44,42 +47,49 @@ Those marked as live can be changed later, and are explained, by pagemesh tune.`
 
 // options are the agent's flags.
 type options struct {
-	flags                 *pflag.FlagSet
-	config                agent.Config
-	mounts                []string
-	discards, coordinator bool
-	logFormat, bulk       choice
-	cacheSize, cacheFree  byteCount
-	// text is that of the config file.
-	text string
+	flags  *pflag.FlagSet
+	table  []settings.Entry
+	fields settings.Fields
+	// given has each setting as it was written.
+	given agent.Choices
+	// source is the config file, and text is what it holds.
+	source, text string
+}
+
+// settingFlag is the flag of a setting. The config file sets it in the same way.
+type settingFlag struct {
+	settings.Entry
+	given agent.Choices
+}
+
+func (s settingFlag) String() string { return s.Value.String() }
+
+func (s settingFlag) Set(text string) error {
+	s.given[s.Name] = text
+	return s.Value.Set(text)
+}
+
+func (s settingFlag) Type() string {
+	if s.Kind == settings.Live {
+		return "value" // pagemesh tune explains it
+	}
+	return s.Value.Type()
 }
 
 func newOptions(f *pflag.FlagSet) *options {
-	o := &options{flags: f, logFormat: choice{words: []string{"text", "json"}}, bulk: choice{words: []string{"auto", "quic", "tls", "tcp"}}, cacheFree: byteCount{bytes: agent.DefaultCacheFree}}
-	c := &o.config
-	c.Settle = agent.DefaultSettle
+	o := &options{flags: f, given: agent.Choices{}}
+	o.table = settings.WithDefaults(new(settings.Values), &o.fields)
 	f.SortFlags = false
-	f.StringVar(&c.Source, "config", "", "a TOML `file` with any of the agent's flags")
-	f.StringVar(&c.KeyFile, "key-file", "", "the `file` of cluster keys, from pagemesh keygen")
-	f.StringArrayVar(&o.mounts, "mount", nil, "an NFS mount to cover, as `ORIGIN`[,at=DIR][,export=ID][,consistency=MODE]; repeat it for more")
-	f.Var((*hosts)(&c.Join), "join", "some other nodes, as `HOST[:PORT],...`, node[001-004] or @FILE; they may be down, or this one")
-	f.StringVar(&c.Listen, "listen", "", "`ADDR[:PORT]` for gossip; QUIC and the TCP lane use PORT+1 (default all addresses, port 7475)")
-	f.StringVar((*string)(&c.Name), "name", "", "this node's `name` in the cluster (default the host's)")
-	f.StringVar(&c.RunDir, "run-dir", agent.DefaultRunDir, "the `directory` for the control sockets")
-	f.StringVar(&c.Metrics, "metrics", "", "serve Prometheus metrics at `[ADDR]:PORT` (default off)")
-	f.Var(&o.logFormat, "log-format", "how the log is written to standard error")
-	f.Var(&o.bulk, "bulk", "how large replies travel: auto is quic up to 1 Gbit/s, and tls above; tcp is not encrypted")
-	f.StringVar(&c.Interface, "interface", "", "the `name` of the interface for all traffic between nodes, such as ib0 (default by route)")
-	f.StringVar((*string)(&c.Zone), "zone", "", "the `name` of this node's rack or row, whose nodes ask each other first (default none)")
-	f.StringVar(&c.CacheDir, "cache-dir", "", "a `directory` on a local disk that keeps what is read (default none)")
-	f.Var(&o.cacheSize, "cache-size", "the most that --cache-dir may hold")
-	f.Var(&o.cacheFree, "cache-free", "the space that --cache-dir leaves free on its disk")
-	f.BoolVar(&o.discards, "discards", true, "tell the coordinators of evictions, which spares peers wrong forwards")
-	f.BoolVar(&o.coordinator, "coordinator", true, "keep a part of the directory")
-	f.Var((*duration)(&c.Settle), "settle", "how long a file must be unchanged before it is shared")
-	for _, s := range agent.Settings() {
-		summary, _, _ := strings.Cut(s.TradeOff, ". ")
-		f.Var(setting{s, &c.Choices}, string(s.Name), "live: "+strings.ToLower(summary[:1])+summary[1:])
+	f.StringVar(&o.source, "config", "", "a TOML `file` with any of the agent's flags")
+	for _, e := range o.table {
+		flag := f.VarPF(settingFlag{e, o.given}, string(e.Name), "", e.Help)
+		if e.Value.Type() == "bool" {
+			flag.NoOptDefVal = "true"
+		}
+		if e.Kind == settings.Live {
+			summary, _, _ := strings.Cut(e.Help, ". ")
+			flag.Usage = "live: " + strings.ToLower(summary[:1]) + summary[1:]
+		}
 	}
 	return o
 }
@@ -87,25 +97,21 @@ func newOptions(f *pflag.FlagSet) *options {
 // resolve returns what it has of the config even if it fails.
 func (o *options) resolve() (agent.Config, error) {
 	file, err := o.readConfig()
-	tables := file.Mounts
-	if len(o.mounts) > 0 {
+	c, tables := o.config(), file.mounts
+	if len(o.fields.Mounts) > 0 {
 		tables = nil
 	}
-	for _, text := range o.mounts {
+	for _, text := range o.fields.Mounts {
 		if m, bad := parseMount(text); bad == nil {
 			tables = append(tables, m)
 		} else if err == nil {
 			err = fmt.Errorf("--mount %q: %w", text, bad)
 		}
 	}
-	c := o.config
-	c.NoDiscards, c.NoCoordinator, c.LogJSON = !o.discards, !o.coordinator, o.logFormat.String() == "json"
-	c.Bulk, c.CacheSize, c.CacheFree = transport.Bulk(o.bulk.String()), o.cacheSize.bytes, &o.cacheFree.bytes
-	c.Doubts = append(o.cacheSize.doubts("cache-size"), o.cacheFree.doubts("cache-free")...)
-	if len(c.Join) == 0 && (o.flags.Changed("join") || len(file.Join) > 0) {
+	if _, given := o.given["join"]; given && len(c.Join) == 0 {
 		c.Doubts = append(c.Doubts, "join names no node, so this one is alone until another joins it; check the list, or its file")
 	}
-	for _, r := range file.Rules {
+	for _, r := range file.rules {
 		rule, _ := r.rule() // readConfig has checked it
 		c.Rules = append(c.Rules, rule)
 	}
@@ -118,11 +124,32 @@ func (o *options) resolve() (agent.Config, error) {
 	return c, err
 }
 
+// config returns the settings, without the mounts and the rules.
+func (o *options) config() agent.Config {
+	f := o.fields
+	c := agent.Config{
+		Source: o.source, KeyFile: f.KeyFile, RunDir: f.RunDir, Metrics: f.Metrics, LogJSON: f.LogFormat == "json",
+		Name: pagemesh.NodeName(f.Name), Zone: pagemesh.Zone(f.Zone), Join: f.Join, Listen: f.Listen, Interface: f.Interface, Bulk: transport.Bulk(f.Bulk),
+		CacheDir: f.CacheDir, CacheSize: f.CacheSize, CacheFree: &f.CacheFree,
+		NoDiscards: !f.Discards, NoCoordinator: !f.Coordinator, Settle: f.Settle, Choices: maps.Clone(o.given),
+	}
+	for _, e := range o.table {
+		if e.Kind == settings.InConfig {
+			c.Doubts = append(c.Doubts, e.Doubt(o.given)...)
+			delete(c.Choices, e.Name)
+		}
+	}
+	if len(c.Choices) == 0 {
+		c.Choices = nil
+	}
+	return c
+}
+
 // place adds the file and line to an error about a value that the config file has given.
 func (o *options) place(err error) error {
 	bad, ok := errors.AsType[*agent.ConfigError](err)
 	if !ok || bad.Key == "" || o.flags.Changed(bad.Key) || lineOf(o.text, bad.Key, "") == 0 {
 		return err
 	}
-	return misuse(fmt.Errorf("the config %q: line %d: %w", o.config.Source, lineOf(o.text, bad.Key, ""), err))
+	return misuse(fmt.Errorf("the config %q: line %d: %w", o.source, lineOf(o.text, bad.Key, ""), err))
 }

@@ -7,7 +7,6 @@ import (
 	"reflect"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"unicode/utf8"
 
@@ -15,42 +14,40 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/pagemesh/pagemesh/internal/hostlist"
+	"github.com/pagemesh/pagemesh/internal/settings"
 	"github.com/pagemesh/pagemesh/internal/spelling"
 	"github.com/pagemesh/pagemesh/internal/textfile"
 )
 
-// configFile has a key for each flag. A key that is absent is nil.
+// configFile is what a config has beside its settings.
 type configFile struct {
-	KeyFile     *string  `toml:"key-file"`
-	Join        []string `toml:"join"`
-	Listen      *string  `toml:"listen"`
-	Name        *string  `toml:"name"`
-	RunDir      *string  `toml:"run-dir"`
-	Bulk        *string  `toml:"bulk"`
-	Interface   *string  `toml:"interface"`
-	Zone        *string  `toml:"zone"`
-	CacheDir    *string  `toml:"cache-dir"`
-	CacheSize   *scalar  `toml:"cache-size"`
-	CacheFree   *scalar  `toml:"cache-free"`
-	Discards    *bool    `toml:"discards"`
-	Coordinator *bool    `toml:"coordinator"`
-	Settle      *string  `toml:"settle"`
-	Metrics     *string  `toml:"metrics"`
-	LogFormat   *string  `toml:"log-format"`
-
-	DiscardBatch   *scalar `toml:"discard-batch"`
-	DiscardDelay   *scalar `toml:"discard-delay"`
-	SilenceTimeout *scalar `toml:"silence-timeout"`
-	StallTimeout   *scalar `toml:"stall-timeout"`
-	ReadAhead      *scalar `toml:"read-ahead"`
-	MetadataCache  *scalar `toml:"metadata-cache"`
-	OriginShare    *scalar `toml:"origin-share"`
-	ServeRate      *scalar `toml:"serve-rate"`
-	LogLevel       *scalar `toml:"log-level"`
-
-	Mounts []mountOptions `toml:"mount"`
-	Rules  []ruleOptions  `toml:"rule"`
+	mounts []mountOptions
+	rules  []ruleOptions
 }
+
+// layout is the struct that a config is decoded into. It has a field for each key, which stays nil if the key is absent.
+var layout = func() reflect.Type {
+	var fields []reflect.StructField
+	add := func(key settings.Name, shape reflect.Type) {
+		fields = append(fields, reflect.StructField{Name: fmt.Sprint("Key", len(fields)), Type: shape, Tag: reflect.StructTag(`toml:"` + key + `"`)})
+	}
+	for _, e := range settings.Table(new(settings.Values), new(settings.Fields)) {
+		switch kind := e.Value.Type(); {
+		case e.Name == "mount":
+			add(e.Name, reflect.TypeFor[[]mountOptions]())
+		case kind == "bool":
+			add(e.Name, reflect.TypeFor[*bool]())
+		case kind == "hosts":
+			add(e.Name, reflect.TypeFor[[]string]())
+		case e.Kind == settings.InConfig && kind != "size":
+			add(e.Name, reflect.TypeFor[*string]())
+		default:
+			add(e.Name, reflect.TypeFor[*scalar]())
+		}
+	}
+	add("rule", reflect.TypeFor[[]ruleOptions]())
+	return reflect.StructOf(fields)
+}()
 
 // scalar is a value as it is written, with quotes or without.
 type scalar []byte
@@ -62,7 +59,7 @@ func (s *scalar) UnmarshalText(text []byte) error {
 
 // readConfig sets the flags that the command line has not, and returns the file for its tables.
 func (o *options) readConfig() (file configFile, err error) {
-	path := o.config.Source
+	path := o.source
 	if path == "" {
 		return file, nil
 	}
@@ -80,7 +77,8 @@ func lineOf(text, key, with string) int {
 	sets := regexp.MustCompile(`(^|[{,])[\s\[]*["']?` + regexp.QuoteMeta(key) + `["']?\s*[=\]]`)
 	number := 0
 	for line := range strings.Lines(text) {
-		if number++; strings.Contains(line, key) && strings.Contains(line, with) && !strings.HasPrefix(strings.TrimSpace(line), "#") && sets.MatchString(line) {
+		number++
+		if strings.Contains(line, key) && strings.Contains(line, with) && !strings.HasPrefix(strings.TrimSpace(line), "#") && sets.MatchString(line) {
 			return number
 		}
 	}
@@ -91,45 +89,58 @@ func (file *configFile) apply(text string, flags *pflag.FlagSet) error {
 	if err := checkLimits(text); err != nil {
 		return err
 	}
-	if err := toml.NewDecoder(strings.NewReader(text)).DisallowUnknownFields().Decode(file); err != nil {
+	decoded := reflect.New(layout)
+	if err := toml.NewDecoder(strings.NewReader(text)).DisallowUnknownFields().Decode(decoded.Interface()); err != nil {
 		return explain(err, text)
 	}
 	if err := checkCase(text); err != nil {
 		return err
 	}
-	for field, value := range reflect.ValueOf(*file).Fields() {
-		flag := flags.Lookup(field.Tag.Get("toml"))
-		if flag == nil || flag.Changed || value.IsNil() {
+	for field, value := range decoded.Elem().Fields() {
+		if value.IsNil() {
 			continue
 		}
 		var texts []string
 		switch v := value.Interface().(type) {
-		case *string:
-			texts = []string{*v}
-		case *scalar:
-			texts = []string{string(*v)}
-		case *bool:
-			texts = []string{strconv.FormatBool(*v)}
+		case []mountOptions:
+			file.mounts = v
+		case []ruleOptions:
+			file.rules = v
 		case []string:
 			texts = v
+		case *scalar:
+			texts = []string{string(*v)}
+		default:
+			texts = []string{fmt.Sprint(value.Elem())}
 		}
-		if files := slices.DeleteFunc(slices.Clone(texts), func(t string) bool { return !hostlist.IsFile(t) }); len(files) > maxHostFiles {
-			return fmt.Errorf("line %d: %s names more than %d files", lineOf(text, flag.Name, ""), flag.Name, maxHostFiles)
-		}
-		for _, given := range texts {
-			if err := flag.Value.Set(given); err != nil {
-				return fmt.Errorf("line %d: %s = %.80q: %w", lineOf(text, flag.Name, ""), flag.Name, given, err)
-			}
+		if err := setFlag(flags.Lookup(field.Tag.Get("toml")), texts, text); err != nil {
+			return err
 		}
 	}
-	for _, m := range file.Mounts {
+	for _, m := range file.mounts {
 		if err := m.check(); err != nil {
 			return fmt.Errorf("line %d: %w", lineOf(text, "consistency", m.Consistency), err)
 		}
 	}
-	for _, r := range file.Rules {
+	for _, r := range file.rules {
 		if _, err := r.rule(); err != nil {
 			return fmt.Errorf("line %d: %w", r.line(text), err)
+		}
+	}
+	return nil
+}
+
+// setFlag gives a flag the values that a config has for it, unless the command line has set it.
+func setFlag(flag *pflag.Flag, values []string, config string) error {
+	if len(values) == 0 || flag.Changed {
+		return nil
+	}
+	if files := slices.DeleteFunc(slices.Clone(values), func(v string) bool { return !hostlist.IsFile(v) }); len(files) > maxHostFiles {
+		return fmt.Errorf("line %d: %s names more than %d files", lineOf(config, flag.Name, ""), flag.Name, maxHostFiles)
+	}
+	for _, value := range values {
+		if err := flag.Value.Set(value); err != nil {
+			return fmt.Errorf("line %d: %s = %.80q: %w", lineOf(config, flag.Name, ""), flag.Name, value, err)
 		}
 	}
 	return nil
@@ -157,14 +168,14 @@ func checkCase(text string) error {
 var tables = []struct {
 	name string
 	keys []string
-}{{"mount", keysOf[mountOptions]()}, {"rule", keysOf[ruleOptions]()}}
+}{{"mount", keysOf(reflect.TypeFor[mountOptions]())}, {"rule", keysOf(reflect.TypeFor[ruleOptions]())}}
 
 // explain names the line of an error, and for an unknown key the nearest known one.
 func explain(err error, text string) error {
 	if missing, ok := errors.AsType[*toml.StrictMissingError](err); ok {
 		first := missing.Errors[0]
 		line, _ := first.Position()
-		key, top := first.Key(), keysOf[configFile]()
+		key, top := first.Key(), keysOf(layout)
 		name := key[len(key)-1]
 		for _, table := range tables {
 			switch inside := len(key) > 1 && key[0] == table.name; {
@@ -199,7 +210,8 @@ func reasonOf(broken *toml.DecodeError, text string) string {
 	line, column := broken.Position()
 	var source string
 	for source = range strings.SplitSeq(text, "\n") {
-		if line--; line == 0 {
+		line--
+		if line == 0 {
 			break
 		}
 	}
@@ -217,7 +229,7 @@ func reasonOf(broken *toml.DecodeError, text string) string {
 }
 
 func shapeOf(key string) string {
-	for field := range reflect.TypeFor[configFile]().Fields() {
+	for field := range layout.Fields() {
 		if field.Tag.Get("toml") != key {
 			continue
 		}
@@ -233,8 +245,8 @@ func shapeOf(key string) string {
 	return "text in quotes"
 }
 
-func keysOf[T configFile | mountOptions | ruleOptions]() (keys []string) {
-	for field := range reflect.TypeFor[T]().Fields() {
+func keysOf(table reflect.Type) (keys []string) {
+	for field := range table.Fields() {
 		keys = append(keys, field.Tag.Get("toml"))
 	}
 	return keys

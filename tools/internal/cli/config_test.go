@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -74,11 +75,27 @@ func TestConfigFileAndFlags(t *testing.T) {
 }
 
 func TestEachFlagIsAKey(t *testing.T) {
-	want := append(keysOf[configFile](), "config")
+	want := append(keysOf(layout), "config")
 	got := []string{"rule"} // which only the file has
 	parseFlags(t).flags.VisitAll(func(f *pflag.Flag) { got = append(got, f.Name) })
-	if slices.Sort(want); !slices.Equal(slices.Sorted(slices.Values(got)), want) {
+	slices.Sort(want)
+	if !slices.Equal(slices.Sorted(slices.Values(got)), want) {
 		t.Errorf("the flags are %q, and the keys %q", got, want)
+	}
+}
+
+func TestEachDefaultCanBeWrittenInTheConfig(t *testing.T) {
+	for _, e := range parseFlags(t).table {
+		line := fmt.Sprintf("%s = %q", e.Name, e.Default)
+		if e.Default == "" {
+			continue
+		} else if e.Value.Type() == "bool" {
+			line = strings.ReplaceAll(line, `"`, "")
+		}
+		o := parseFlags(t)
+		if err := new(configFile).apply(line, o.flags); err != nil || o.given[e.Name] != e.Default {
+			t.Errorf("%s is read as %q (%v)", line, o.given[e.Name], err)
+		}
 	}
 }
 
@@ -140,7 +157,8 @@ func FuzzConfig(f *testing.F) {
 		var file configFile
 		check := allocs.Limit(t, len(text), 256<<20) // the host list that reaches the limit, and the one that passes it
 		err := file.apply(text, o.flags)
-		if check(); o.config.Name != "flag" {
+		check()
+		if o.fields.Name != "flag" {
 			t.Fatal("the file has overruled a flag")
 		}
 		if err != nil {
@@ -151,13 +169,13 @@ func FuzzConfig(f *testing.F) {
 			t.Fatalf("accepted what is not TOML: %v", err)
 		}
 		for key, value := range plain {
-			if !slices.Contains(keysOf[configFile](), key) {
+			if !slices.Contains(keysOf(layout), key) {
 				t.Errorf("accepted the key %q", key)
-			} else if tables, ok := value.([]any); ok && key == "mount" && len(tables) != len(file.Mounts) {
-				t.Errorf("%d of %d mounts are read", len(file.Mounts), len(tables))
+			} else if tables, ok := value.([]any); ok && key == "mount" && len(tables) != len(file.mounts) {
+				t.Errorf("%d of %d mounts are read", len(file.mounts), len(tables))
 			}
 		}
-		for key, got := range map[string]string{"key-file": o.config.KeyFile, "listen": o.config.Listen, "run-dir": o.config.RunDir} {
+		for key, got := range map[string]string{"key-file": o.fields.KeyFile, "listen": o.fields.Listen, "run-dir": o.fields.RunDir} {
 			if want, given := plain[key]; given && want != got {
 				t.Errorf("%s = %q is read as %q", key, want, got)
 			}

@@ -38,7 +38,7 @@ It takes the agent's flags. Without --config, --key-file or --mount, it reads
 	bundle := cmd.Flags().String("bundle", "", "also write a support archive, with no key in it, to this new .tar.gz `file`")
 	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error {
 		if _, err := os.Stat(packagedConfig); err == nil && !slices.ContainsFunc([]string{"config", "key-file", "mount"}, cmd.Flags().Changed) {
-			o.config.Source = packagedConfig
+			o.source = packagedConfig
 		}
 		ctx, cancel := context.WithTimeout(cmd.Context(), clusterTimeout)
 		defer cancel()

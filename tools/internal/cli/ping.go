@@ -12,6 +12,7 @@ import (
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent"
+	"github.com/pagemesh/pagemesh/internal/settings"
 )
 
 func pingCommand() *cobra.Command {
@@ -27,7 +28,7 @@ It names that lane, and tries a blocked one again.`,
 	client, asJSON, trial := clientOf(cmd), jsonFlag(cmd), agent.Trial{Load: time.Second}
 	cmd.ValidArgsFunction = fromStatus(client, memberNames)
 	cmd.Flags().IntVar(&trial.Pings, "count", 10, "how many `pings` to time, at most 100")
-	cmd.Flags().Var((*duration)(&trial.Load), "load", "the `time` to fetch data for, at most 10s; 0 for none")
+	cmd.Flags().Var(settings.Duration.At(&trial.Load), "load", "the `time` to fetch data for, at most 10s; 0 for none")
 	cmd.RunE = action(func(cmd *cobra.Command, args []string) error {
 		if trial.Node = pagemesh.NodeName(args[0]); os.Geteuid() != 0 && !cmd.Flags().Changed("load") {
 			trial.Load = 0

@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pagemesh/pagemesh/agent"
+	"github.com/pagemesh/pagemesh/internal/settings"
 )
 
 func profileCommand() *cobra.Command {
@@ -34,7 +35,7 @@ Only one of the first four records at a time. The worker is slower while it does
 		Args:    arguments("KIND", "FILE"),
 	}
 	client, request := clientOf(cmd), agent.ProfileRequest{Time: 10 * time.Second}
-	cmd.Flags().Var((*duration)(&request.Time), "time", "the `time` to record for, at most 5m")
+	cmd.Flags().Var(settings.Duration.At(&request.Time), "time", "the `time` to record for, at most 5m")
 	cmd.RunE = action(func(cmd *cobra.Command, args []string) (err error) {
 		request.Kind = args[0]
 		if err := request.Check(); err != nil {

@@ -29,7 +29,7 @@ const (
 type remoteJob struct {
 	client  *agent.Client
 	action  warm.Action
-	nodes   hosts
+	nodes   []string
 	user    string
 	ramOnly bool
 }

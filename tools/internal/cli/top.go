@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pagemesh/pagemesh/agent"
+	"github.com/pagemesh/pagemesh/internal/settings"
 )
 
 const (
@@ -33,7 +34,7 @@ sees the names of files. In a pipe, the frames follow one another.`,
 		Args:    arguments(), ValidArgsFunction: cobra.NoFileCompletions,
 	}
 	client, asJSON, interval := clientOf(cmd), jsonFlag(cmd), time.Second
-	cmd.Flags().Var((*duration)(&interval), "interval", "the `time` that a frame covers")
+	cmd.Flags().Var(settings.Duration.At(&interval), "interval", "the `time` that a frame covers")
 	frames := cmd.Flags().Uint("count", 0, "stop after so many `frames` (default never)")
 	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error {
 		if interval < leastInterval {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/pagemesh/pagemesh/internal/settings"
 	"github.com/pagemesh/pagemesh/internal/textfile"
 	"github.com/pagemesh/pagemesh/internal/warm"
 )
@@ -55,7 +56,7 @@ func jobCommand(do warm.Action, done string, cmd *cobra.Command) *cobra.Command 
 	remote := remoteJob{client: clientOf(cmd), action: do}
 	asJSON := jsonFlag(cmd)
 	from := cmd.Flags().String("from", "", "also take the paths in a `file`, one a line; - is standard input")
-	cmd.Flags().Var(&remote.nodes, "nodes", "the `members` to do it on, as in node[001-128] or @FILE")
+	cmd.Flags().Var(settings.Hosts.At(&remote.nodes), "nodes", "the `members` to do it on, as in node[001-128] or @FILE")
 	cmd.Flags().StringVar(&remote.user, "user", "", "with --nodes, the `name` or id of the user to do it as")
 	if do == warm.Evict {
 		cmd.Flags().BoolVar(&remote.ramOnly, "ram-only", false, "leave the files in the disk tier")

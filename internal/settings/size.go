@@ -1,4 +1,4 @@
-package tune
+package settings
 
 import (
 	"errors"
@@ -40,6 +40,13 @@ func formatSize(n int64) string {
 	return best
 }
 
+func roundSize(n int64) string {
+	if n == 0 {
+		return "0"
+	}
+	return humanize.IBytes(uint64(n))
+}
+
 var (
 	perSecond = regexp.MustCompile(`(?i)/s(ec)?$`)
 	// Only a capital prefix shows that the small b is on purpose.
@@ -77,7 +84,7 @@ func isBare(text string, n int64) bool {
 }
 
 // SizeDoubt says how a size might have been meant otherwise than ParseSize reads it, or is empty.
-func SizeDoubt(text string) string { return span[int64]{unit: sizes}.doubt(text) }
+func SizeDoubt(text string) string { return Size.doubt(text) }
 
 func doubtSize(text string, n int64) string {
 	switch {
