@@ -8,30 +8,28 @@ import (
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/control"
 	"github.com/pagemesh/pagemesh/agent/internal/meter"
-	"github.com/pagemesh/pagemesh/agent/internal/profile"
+	"github.com/pagemesh/pagemesh/internal/command"
 	"github.com/pagemesh/pagemesh/internal/settings"
 	"github.com/pagemesh/pagemesh/internal/warm"
 )
 
 // What a Client sends and gets. Status encodes as pagemesh status --json prints it.
 type (
-	Status         = control.Status
-	Figures        = control.Figures
-	Latency        = meter.Latency
-	Traffic        = meter.Traffic
-	Disk           = control.Disk
-	Whereabouts    = control.Whereabouts
-	Activity       = control.Activity
-	NodeReply      = control.NodeReply
-	Trial          = control.Trial
-	Echo           = control.Echo
-	OpenStripe     = control.OpenStripe
-	Job            = control.Job
-	JobID          = control.JobID
-	User           = control.User
-	Path           = control.Path
-	ProfileRequest = profile.Request
-	Profile        = profile.Result
+	Status      = control.Status
+	Figures     = control.Figures
+	Latency     = meter.Latency
+	Traffic     = meter.Traffic
+	Disk        = control.Disk
+	Whereabouts = control.Whereabouts
+	Activity    = control.Activity
+	NodeReply   = control.NodeReply
+	Trial       = control.Trial
+	Echo        = control.Echo
+	OpenStripe  = control.OpenStripe
+	Job         = control.Job
+	JobID       = control.JobID
+	User        = control.User
+	Path        = control.Path
 )
 
 // MaxStripes is the most stripes in one call of Locate.
@@ -44,7 +42,7 @@ func (c Client) ask(ctx context.Context, r control.Request) (control.Reply, erro
 	return control.AskWorker(ctx, c.RunDir, r)
 }
 
-func filled[T Status | Activity | Echo | Profile](part *T, err error) (*T, error) {
+func filled[T Status | Activity | Echo](part *T, err error) (*T, error) {
 	if err == nil && part == nil {
 		err = errors.New("the agent has sent an empty reply")
 	}
@@ -96,10 +94,13 @@ func (c Client) Ping(ctx context.Context, t Trial) (*Echo, error) {
 	return filled(reply.Echo, err)
 }
 
-// Profile returns a profile of the worker. It needs root.
-func (c Client) Profile(ctx context.Context, r ProfileRequest) (*Profile, error) {
-	reply, err := control.Ask(ctx, c.RunDir, control.WorkerSocket, control.Request{Command: control.Profile, Profile: &r})
-	return filled(reply.Profile, err)
+// Send serves the pagemesh command, for the commands that have no method here. This node's own reply has no Name.
+func (c Client) Send(ctx context.Context, r command.Request) ([]NodeReply, error) {
+	reply, err := c.ask(ctx, control.Request{Command: control.Command(r.Name), Input: r.Input, Everywhere: r.Cluster, Nodes: r.Nodes})
+	if err == nil && reply.Nodes == nil {
+		return []NodeReply{{Reply: reply}}, nil
+	}
+	return reply.Nodes, err
 }
 
 // Locate says who holds each stripe. The caller must have the files open.

@@ -110,7 +110,7 @@ func Settings() []Setting {
 }
 
 // Metrics lists the agent's own.
-func Metrics() []Metric { return slices.Clone(metrics.All) }
+func Metrics() []Metric { return metrics.All(new(Status)) }
 
 // ParseDuration reads a time as the settings do: 5m, 5 min or 5 minutes.
 func ParseDuration(text string) (time.Duration, error) { return settings.ParseDuration(text) }

@@ -17,6 +17,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh/internal/warm"
 )
 
 // Socket is the name of a socket in the run directory.
@@ -39,11 +41,11 @@ const (
 	// MaxRequest and MaxReply are the size limits. Reading stops at them.
 	MaxRequest = 4 << 20
 	MaxReply   = 64 << 20
-	// maxGuestRequest is for users other than root. It has room for MaxStripes.
-	maxGuestRequest = 128 << 10
-	// maxGuests bounds the connections of those users together, and maxEach those of one.
-	maxGuests = 128
-	maxEach   = 16
+	// maxUserRequest is for users other than root. It has room for MaxStripes.
+	maxUserRequest = 128 << 10
+	// maxUsersTogether bounds the connections of those users together, and maxEach those of one.
+	maxUsersTogether = 128
+	maxEach          = 16
 	// ioTimeout is how long a client may take to send its request, and to take its reply.
 	ioTimeout = 5 * time.Second
 )
@@ -53,7 +55,7 @@ type Handler func(ctx context.Context, r Request, uid uint32) (Reply, error)
 
 // Serve answers requests until the listener is closed.
 func Serve(listener net.Listener, handle Handler) {
-	guests := guests{count: map[uint32]int{}}
+	users := connections{count: map[uint32]int{}}
 	for {
 		conn, err := listener.Accept()
 		if errors.Is(err, net.ErrClosed) {
@@ -63,37 +65,38 @@ func Serve(listener net.Listener, handle Handler) {
 			continue
 		}
 		peer, err := peerOf(conn)
-		if err != nil || !guests.change(peer.Uid, 1) {
+		if err != nil || !users.change(peer.Uid, 1) {
 			_ = conn.Close()
 			continue
 		}
 		go func() {
 			answer(conn, peer.Uid, handle)
-			guests.change(peer.Uid, -1)
+			users.change(peer.Uid, -1)
 		}()
 	}
 }
 
-// guests counts the connections of users other than root.
-type guests struct {
+// connections counts those of users other than root.
+type connections struct {
 	mu    sync.Mutex // guards the rest
 	count map[uint32]int
 	all   int
 }
 
 // change does nothing, and says so, if it would pass a bound.
-func (g *guests) change(uid uint32, by int) bool {
-	g.mu.Lock()
-	defer g.mu.Unlock()
+func (c *connections) change(uid uint32, by int) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	switch {
 	case uid == 0:
 		return true
-	case g.all+by > maxGuests || g.count[uid]+by > maxEach:
+	case c.all+by > maxUsersTogether || c.count[uid]+by > maxEach:
 		return false
 	}
-	g.all += by
-	if g.count[uid] += by; g.count[uid] == 0 {
-		delete(g.count, uid)
+	c.all += by
+	c.count[uid] += by
+	if c.count[uid] == 0 {
+		delete(c.count, uid)
 	}
 	return true
 }
@@ -104,7 +107,7 @@ func answer(conn net.Conn, uid uint32, handle Handler) {
 	var reply Reply
 	limit := int64(MaxRequest)
 	if uid != 0 {
-		limit = maxGuestRequest
+		limit = maxUserRequest
 	}
 	request, err := decode[Request](conn, limit)
 	if err == nil {
@@ -212,4 +215,27 @@ func Ask(ctx context.Context, runDir string, s Socket, r Request) (Reply, error)
 		return Reply{}, errors.New(reply.Error)
 	}
 	return reply, nil
+}
+
+// AskWorker repeats a request that a dying worker has dropped. All of the worker's may be repeated.
+func AskWorker(ctx context.Context, runDir string, r Request) (Reply, error) {
+	for tries := 1; ; tries++ {
+		reply, err := Ask(ctx, runDir, WorkerSocket, r)
+		if !errors.Is(err, ErrDropped) || tries == 5 {
+			return reply, err
+		}
+		time.Sleep(20 * time.Millisecond)
+	}
+}
+
+// DiskOf returns the disk tier of the agent in a run directory.
+func DiskOf(runDir string) warm.Disk {
+	return func(ctx context.Context, action warm.Action, stripes []OpenStripe) ([]int, error) {
+		r := Request{Command: StoreOnDisk, Opened: stripes}
+		if action == warm.Evict {
+			r.Command = DropFromDisk
+		}
+		reply, err := AskWorker(ctx, runDir, r)
+		return reply.Lacking, err
+	}
 }

@@ -71,7 +71,7 @@ func TestBadRequestsReachNoHandler(t *testing.T) {
 	dir := serve(t, func(context.Context, Request, uint32) (Reply, error) { return Reply{}, errors.New("handled") })
 	limit := MaxRequest
 	if os.Geteuid() != 0 {
-		limit = maxGuestRequest
+		limit = maxUserRequest
 	}
 	for input, want := range map[string]string{
 		"status\n":                          "invalid character",

@@ -1,21 +1,22 @@
 package control
 
 import (
+	"encoding/json"
 	"fmt"
 	"time"
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/meter"
 	"github.com/pagemesh/pagemesh/agent/internal/policy"
-	"github.com/pagemesh/pagemesh/agent/internal/profile"
 	"github.com/pagemesh/pagemesh/coordinator"
 	"github.com/pagemesh/pagemesh/internal/settings"
 	"github.com/pagemesh/pagemesh/internal/warm"
 )
 
-// Requests also travel between nodes, as errands. So add fields and commands, but change the meaning of none.
+// Requests also travel between nodes. So add fields, but change the meaning of none.
 
-// Command is what a request asks for.
+// Command is what a request asks for. Those below have fields of their own in Request and Reply.
+// Any other is the name of a command.Typed, and uses Input and Result. So a new command needs nothing here.
 type Command string
 
 // The worker's commands.
@@ -33,8 +34,7 @@ const (
 	StoreOnDisk  Command = "store"
 	DropFromDisk Command = "drop"
 	// Policy shows or changes a path's mode, or refreshes it.
-	Policy  Command = "policy"
-	Profile Command = "profile"
+	Policy Command = "policy"
 )
 
 // The supervisor's commands.
@@ -56,6 +56,9 @@ type Request struct {
 	// Everywhere and Nodes have the request passed on to all members, or to the named ones.
 	Everywhere bool                `json:"everywhere,omitempty"`
 	Nodes      []pagemesh.NodeName `json:"nodes,omitempty"`
+	// UID is who asks. The node that is asked first sets it, from the socket.
+	UID   uint32          `json:"uid,omitempty"`
+	Input json.RawMessage `json:"input,omitempty"`
 
 	Choices settings.Choices `json:"choices,omitempty"`
 	Trial   *Trial           `json:"trial,omitempty"`
@@ -64,14 +67,14 @@ type Request struct {
 	Job     *Job             `json:"job,omitempty"`
 	Mount   *MountRequest    `json:"mount,omitempty"`
 	Policy  *PolicyRequest   `json:"policy,omitempty"`
-	Profile *profile.Request `json:"profile,omitempty"`
 }
 
 // Reply is what the agent answers.
 type Reply struct {
 	Error string `json:"error,omitempty"`
 	// Nodes has the replies to a request that was passed on.
-	Nodes []NodeReply `json:"nodes,omitempty"`
+	Nodes  []NodeReply     `json:"nodes,omitempty"`
+	Result json.RawMessage `json:"result,omitempty"`
 
 	Status   *Status              `json:"status,omitempty"`
 	Activity *Activity            `json:"activity,omitempty"`
@@ -81,7 +84,6 @@ type Reply struct {
 	Found    []Whereabouts        `json:"found,omitempty"`
 	Progress *warm.Progress       `json:"progress,omitempty"`
 	Policy   *PolicyReply         `json:"policy,omitempty"`
-	Profile  *profile.Result      `json:"profile,omitempty"`
 	// Lacking has the indexes of the stripes that StoreOnDisk could not find whole.
 	Lacking []int `json:"lacking,omitempty"`
 	// InUse says that programs are still inside a mount that has been removed.

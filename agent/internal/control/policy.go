@@ -37,16 +37,3 @@ type PolicyReply struct {
 	// Lost answers a Refresh: the nodes that this one has seen drop out without leaving.
 	Lost []pagemesh.NodeName `json:"lost,omitempty"`
 }
-
-// Metadata counts the questions about names, attributes and rights under lease and immutable, by who answered.
-type Metadata struct {
-	Cached uint64 `json:"cached"`
-	Peer   uint64 `json:"peer"`
-	Origin uint64 `json:"origin"`
-	// Bytes is what the answers take now.
-	Bytes uint64 `json:"bytes"`
-}
-
-func (m *Metadata) add(n Metadata) {
-	*m = Metadata{m.Cached + n.Cached, m.Peer + n.Peer, m.Origin + n.Origin, m.Bytes + n.Bytes}
-}

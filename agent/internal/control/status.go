@@ -2,9 +2,11 @@ package control
 
 import (
 	"net/netip"
+	"reflect"
 	"time"
 
 	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/agent/internal/disk"
 	"github.com/pagemesh/pagemesh/agent/internal/meter"
 	"github.com/pagemesh/pagemesh/agent/internal/policy"
 )
@@ -53,18 +55,29 @@ type Figures struct {
 
 // Add adds another node's figures.
 func (f *Figures) Add(g Figures) {
-	f.ResidentBytes += g.ResidentBytes
-	f.Bytes = Bytes{f.Bytes.Origin + g.Bytes.Origin, f.Bytes.Peer + g.Bytes.Peer, f.Bytes.Disk + g.Bytes.Disk, f.Bytes.Served + g.Bytes.Served}
+	addNumbers(reflect.ValueOf(f).Elem(), reflect.ValueOf(g))
 	f.Spared = f.Bytes.Spared()
-	a, b := f.Forwards, g.Forwards
-	f.Forwards = Forwards{a.Total + b.Total, a.Wrong + b.Wrong, a.Timeouts + b.Timeouts, a.Busy + b.Busy, a.Corrupt + b.Corrupt}
-	f.Discards = Discards{f.Discards.Batches + g.Discards.Batches, f.Discards.Blocks + g.Discards.Blocks, f.Discards.Lost + g.Discards.Lost}
-	f.Directory.Blocks += g.Directory.Blocks
-	f.Disk = f.Disk.plus(g.Disk)
-	f.CallsInDoubt += g.CallsInDoubt
-	f.Metadata.add(g.Metadata)
-	f.Inodes += g.Inodes
-	f.OpenFiles += g.OpenFiles
+}
+
+// addNumbers adds each whole number, however deep it lies, so that a new figure needs no line here.
+func addNumbers(sum, more reflect.Value) {
+	switch {
+	case more.CanUint():
+		sum.SetUint(sum.Uint() + more.Uint())
+	case more.CanInt():
+		sum.SetInt(sum.Int() + more.Int())
+	case more.Kind() == reflect.Struct:
+		for i := range more.NumField() {
+			addNumbers(sum.Field(i), more.Field(i))
+		}
+	case more.Kind() == reflect.Pointer && !more.IsNil():
+		fresh := reflect.New(more.Type().Elem()) // a copy of the Figures may share the old one
+		if !sum.IsNil() {
+			addNumbers(fresh.Elem(), sum.Elem())
+		}
+		addNumbers(fresh.Elem(), more.Elem())
+		sum.Set(fresh)
+	}
 }
 
 // MemberState is what gossip believes of a member.
@@ -115,6 +128,41 @@ type Bytes struct {
 // Spared returns the share of the misses, from 0 to 1, that the server did not have to send.
 func (b Bytes) Spared() float64 {
 	return float64(b.Peer+b.Disk) / float64(max(1, b.Peer+b.Disk+b.Origin))
+}
+
+// Disk is the state of a disk tier.
+type Disk struct {
+	// Dir, State and Fault are absent from a sum over nodes. Fault is why the state is not "ready".
+	Dir   string     `json:"dir,omitempty"`
+	State disk.State `json:"state,omitempty"`
+	Fault string     `json:"fault,omitempty"`
+	// UsedBytes, of SizeBytes, holds FileBytes: equal data is stored once.
+	SizeBytes   int64 `json:"size_bytes"`
+	UsedBytes   int64 `json:"used_bytes"`
+	FileBytes   int64 `json:"file_bytes"`
+	PinnedBytes int64 `json:"pinned_bytes"`
+	// QueuedBytes wait to be stored. DroppedBytes were lost on the way, and DeclinedBytes found no room.
+	QueuedBytes   uint64 `json:"queued_bytes"`
+	WrittenBytes  uint64 `json:"written_bytes"`
+	DroppedBytes  uint64 `json:"dropped_bytes"`
+	DeclinedBytes uint64 `json:"declined_bytes"`
+	EvictedBytes  uint64 `json:"evicted_bytes"`
+	// ReusedBytes is the part of Bytes.Disk that came from other files' chunks, by a holder's recipe.
+	ReusedBytes uint64 `json:"reused_bytes"`
+	// ServedBytes were read for peers.
+	ServedBytes   uint64 `json:"served_bytes"`
+	DamagedChunks uint64 `json:"damaged_chunks"`
+	// Resets counts the times that the whole cache was lost, by damage or deletion.
+	Resets uint64 `json:"resets"`
+}
+
+// Metadata counts the questions about names, attributes and rights under lease and immutable, by who answered.
+type Metadata struct {
+	Cached uint64 `json:"cached"`
+	Peer   uint64 `json:"peer"`
+	Origin uint64 `json:"origin"`
+	// Bytes is what the answers take now.
+	Bytes uint64 `json:"bytes"`
 }
 
 // Latency has the times of the calls that a miss makes.

@@ -39,43 +39,31 @@ func Serve(listener net.Listener, status func() *control.Status, log *slog.Logge
 
 type collector func() *control.Status
 
-func (m Metric) describe() *prometheus.Desc { return prometheus.NewDesc(m.Name, m.Help, m.Labels, nil) }
-
-func (collector) Describe(out chan<- *prometheus.Desc) {
-	for _, m := range All {
-		out <- m.describe()
-	}
-}
+// Describe names no metric, which a registry allows. The table is its only source of these.
+func (collector) Describe(chan<- *prometheus.Desc) {}
 
 func (c collector) Collect(out chan<- prometheus.Metric) {
-	s := c()
-	for _, m := range All {
-		m.read(s, sink{out, m.describe(), m.Kind})
+	for _, m := range All(c()) {
+		desc := prometheus.NewDesc(m.Name, m.Help, m.Labels, nil)
+		for _, s := range m.samples {
+			out <- s.encode(desc, m.Kind)
+		}
 	}
 }
 
-// sink takes the samples of one metric.
-type sink struct {
-	out  chan<- prometheus.Metric
-	desc *prometheus.Desc
-	kind Kind
-}
-
-func (s sink) add(value uint64, labels ...string) {
-	for i := range labels {
-		labels[i] = strings.ToValidUTF8(labels[i], "\ufffd")
+func (s sample) encode(desc *prometheus.Desc, kind Kind) prometheus.Metric {
+	for i, label := range s.labels {
+		s.labels[i] = strings.ToValidUTF8(label, "\ufffd")
 	}
-	kind := prometheus.GaugeValue
-	if s.kind == counter {
-		kind = prometheus.CounterValue
+	switch kind {
+	case counter:
+		return prometheus.MustNewConstMetric(desc, prometheus.CounterValue, s.value, s.labels...)
+	case gauge:
+		return prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, s.value, s.labels...)
 	}
-	s.out <- prometheus.MustNewConstMetric(s.desc, kind, float64(value), labels...)
-}
-
-func (s sink) times(l meter.Latency, label string) {
 	buckets := map[float64]uint64{}
 	for i, bound := range meter.Bounds {
-		buckets[bound] = l.Buckets[i]
+		buckets[bound] = s.times.Buckets[i]
 	}
-	s.out <- prometheus.MustNewConstHistogram(s.desc, l.Count, l.Seconds, buckets, label)
+	return prometheus.MustNewConstHistogram(desc, s.times.Count, s.times.Seconds, buckets, s.labels...)
 }

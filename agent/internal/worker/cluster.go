@@ -10,6 +10,7 @@ import (
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
 	"github.com/pagemesh/pagemesh/agent/internal/mesh"
+	"github.com/pagemesh/pagemesh/internal/wait"
 	"github.com/pagemesh/pagemesh/membership"
 )
 
@@ -28,7 +29,7 @@ func (w *worker) connect() error {
 		Self: membership.Member{Node: self, Coordinator: s.Coordinator, Zone: s.Zone, Groupable: true},
 		Bind: listen.Addr(), Bulk: s.Bulk, Interface: s.Interface,
 		Keys: s.Keys, Seeds: s.Seeds, Known: w.config.Known,
-		Holder: w.holder, Announce: w.announcer(), Remember: w.remember, Errand: w.errand,
+		Holder: w.holder, Announce: w.announcer(), Remember: w.remember, Errand: w.answerNode,
 	})
 	if _, ok := errors.AsType[*mesh.PortError](err); ok {
 		return fmt.Errorf("%w; free the port, or choose another with --listen", err)
@@ -37,12 +38,7 @@ func (w *worker) connect() error {
 }
 
 func (w *worker) keepConnecting() {
-	for {
-		select {
-		case <-w.member.Done():
-			return
-		case <-time.After(time.Second):
-		}
+	for !wait.For(w.member.Done(), time.Second) {
 		if w.connect() == nil {
 			return
 		}

@@ -2,7 +2,6 @@ package worker
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
@@ -16,7 +15,7 @@ import (
 	"github.com/pagemesh/pagemesh/bpf"
 )
 
-// surveyStripes is how many surveys fit one errand's reply, whatever they hold.
+// surveyStripes is how many surveys fit one node's reply, whatever they hold.
 const surveyStripes = 16
 
 func checkStripes(opened []control.OpenStripe) error {
@@ -50,7 +49,7 @@ func (w *worker) locate(ctx context.Context, opened []control.OpenStripe, uid ui
 	}
 	var merging sync.Mutex // guards found: with zones, several coordinators know of a stripe
 	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(maxErrands)
+	group.SetLimit(maxCalls)
 	for owner, all := range byOwner {
 		for part := range slices.Chunk(all, surveyStripes) {
 			group.Go(func() error {
@@ -58,11 +57,7 @@ func (w *worker) locate(ctx context.Context, opened []control.OpenStripe, uid ui
 				for _, i := range part {
 					r.Stripes = append(r.Stripes, stripes[i])
 				}
-				message, err := json.Marshal(r)
-				if err != nil {
-					return err
-				}
-				reply := w.send(ctx, owner, message)
+				reply := w.send(ctx, owner, r)
 				if len(reply.Surveys) != len(part) {
 					return fmt.Errorf("cannot ask the coordinator %s: %s; see pagemesh doctor", owner.Name, reply.Error)
 				}

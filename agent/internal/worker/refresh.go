@@ -2,18 +2,16 @@ package worker
 
 import (
 	"context"
-	"encoding/json"
 	"maps"
 	"slices"
 	"sync"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/catalog"
 	"github.com/pagemesh/pagemesh/agent/internal/control"
 	"github.com/pagemesh/pagemesh/agent/internal/mount"
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 const (
@@ -94,12 +92,7 @@ func (w *worker) owe(name pagemesh.NodeName, serial catalog.Serial) {
 
 // resend runs until no node is owed a refresh.
 func (w *worker) resend(ctx context.Context) {
-	for d := &w.debts; ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(resendEvery):
-		}
+	for d := &w.debts; !wait.For(ctx.Done(), resendEvery); {
 		d.mu.Lock()
 		maps.DeleteFunc(d.owed, func(_ pagemesh.NodeName, old debt) bool { return time.Since(old.at) > owedFor })
 		owed := maps.Clone(d.owed)
@@ -108,14 +101,9 @@ func (w *worker) resend(ctx context.Context) {
 		if len(owed) == 0 {
 			return
 		}
-		var group errgroup.Group
-		group.SetLimit(maxErrands)
-		for _, p := range w.mesh.Stats().Peers {
-			if due, is := owed[p.Name]; is {
-				group.Go(func() error { w.repay(ctx, p.Node, due); return nil })
-			}
-		}
-		_ = group.Wait() // they have no errors
+		members, _ := w.findNodes(nil)
+		back := slices.DeleteFunc(members, func(n pagemesh.Node) bool { return owed[n.Name].at.IsZero() })
+		forEach(back, func(_ int, n pagemesh.Node) { w.repay(ctx, n, owed[n.Name]) })
 	}
 }
 
@@ -125,8 +113,7 @@ func (w *worker) repay(ctx context.Context, to pagemesh.Node, due debt) {
 			break
 		}
 		request := control.PolicyRequest{Action: control.Refresh, Export: r.Export, Path: control.Path(r.Path), Serial: uint64(r.Serial)}
-		message, err := json.Marshal(control.Request{Command: control.Policy, Policy: &request})
-		if err != nil || w.send(ctx, to, message).Error != "" {
+		if w.send(ctx, to, control.Request{Command: control.Policy, Policy: &request}).Error != "" {
 			return
 		}
 	}

@@ -85,8 +85,8 @@ type worker struct {
 	values    atomic.Pointer[settings.Values]
 	readAhead atomic.Int64
 	policies  atomic.Pointer[policy.Table]
-	// guests are the users other than root whose requests are calling other nodes.
-	guests control.Turns
+	// users has a lock for each user other than root, which is held while a request of theirs calls other nodes.
+	users control.UserLocks
 
 	waiting atomic.Pointer[[]control.Waiting]
 

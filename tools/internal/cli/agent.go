@@ -8,41 +8,27 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent"
+	"github.com/pagemesh/pagemesh/internal/command"
 	"github.com/pagemesh/pagemesh/internal/settings"
 	"github.com/pagemesh/pagemesh/transport"
 )
 
-func agentCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "agent --key-file FILE --mount ORIGIN[,at=DIR][,export=ID][,consistency=MODE]...",
-		Short: "Cover NFS mounts, and share their pages with the other nodes",
-		Long: `Run the agent in the foreground, as root. It covers each ORIGIN in place, or shows
-it at another directory. On SIGTERM it leaves the cluster, and the origins show again.
+func init() {
+	behaviours[command.Agent] = func(flags *pflag.FlagSet) behaviour { return newOptions(flags).runAgent }
+}
 
-Each flag is also a key of the config file, with mounts as [[mount]] tables. Flags win.
-MODE is strict, close-to-open (the default), lease:DURATION or immutable: see pagemesh policy.
-Those marked as live can be changed later, and are explained, by pagemesh tune.`,
-		Example: `  pagemesh agent --key-file /etc/pagemesh/key --mount /home --join 'node[001-004]'
-  pagemesh agent --key-file key --mount /mnt/nfs,at=/data,export=data --listen 10.0.0.7
-  pagemesh agent --config ` + packagedConfig,
-		Args: arguments(), ValidArgsFunction: cobra.NoFileCompletions,
+func (o *options) runAgent(c *call) error {
+	config, err := o.resolve()
+	if err != nil {
+		return misuse(err)
 	}
-	o := newOptions(cmd.Flags())
-	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error {
-		config, err := o.resolve()
-		if err != nil {
-			return misuse(err)
-		}
-		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM)
-		defer stop()
-		return o.place(agent.Run(ctx, config))
-	})
-	return cmd
+	ctx, stop := signal.NotifyContext(c.ctx, syscall.SIGINT, syscall.SIGTERM)
+	defer stop()
+	return o.place(agent.Run(ctx, config))
 }
 
 // options are the agent's flags.

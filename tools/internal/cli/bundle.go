@@ -8,11 +8,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"os/exec"
 	"time"
 
 	"github.com/pagemesh/pagemesh/agent"
+	"github.com/pagemesh/pagemesh/internal/command"
 )
 
 // entry is a file of the support archive.
@@ -41,10 +43,11 @@ func writeBundle(ctx context.Context, path string, config agent.Config, findings
 	client := agent.Client{RunDir: cmp.Or(config.RunDir, agent.DefaultRunDir)}
 	entries := []entry{encoded("doctor.json", findings, nil), encoded("version.json", thisBuild(), nil), encoded("config.json", config, nil)}
 
-	wait, cancel := context.WithTimeout(ctx, nodeTimeout)
+	wait, cancel := context.WithTimeout(ctx, command.NodeTimeout)
 	defer cancel()
 	status, err := client.Status(wait)
-	if entries = append(entries, encoded("status.json", status, err)); err == nil {
+	entries = append(entries, encoded("status.json", status, err))
+	if err == nil {
 		settings, err := client.Tune(ctx, nil)
 		entries = append(entries, encoded("settings.json", settings, err))
 		replies, err := client.ClusterStatus(ctx)
@@ -54,31 +57,34 @@ func writeBundle(ctx context.Context, path string, config agent.Config, findings
 		data, err := os.ReadFile(file[1])
 		entries = append(entries, recorded(file[0], data, err))
 	}
-	wait, cancel = context.WithTimeout(ctx, nodeTimeout)
+	wait, cancel = context.WithTimeout(ctx, command.NodeTimeout)
 	defer cancel()
 	log, err := exec.CommandContext(wait, "journalctl", "--unit=pagemesh", "--lines=5000", "--no-pager").Output()
-	if err := writeArchive(path, append(entries, recorded("journal.txt", log, err))); err != nil {
+	entries = append(entries, recorded("journal.txt", log, err))
+	if err := writeNew(path, func(file io.Writer) error { return writeArchive(file, entries) }); err != nil {
 		return fmt.Errorf("cannot write the bundle: %w", err)
 	}
 	return nil
 }
 
-func writeArchive(path string, entries []entry) error {
+func writeArchive(out io.Writer, entries []entry) error {
+	zipped := gzip.NewWriter(out)
+	archive := tar.NewWriter(zipped)
+	for _, e := range entries {
+		// A writer that has failed fails each later call, so Close reports these errors.
+		_ = archive.WriteHeader(&tar.Header{Name: "pagemesh-support/" + e.name, Mode: 0o644, Size: int64(len(e.data)), ModTime: time.Now()})
+		_, _ = archive.Write(e.data)
+	}
+	return cmp.Or(archive.Close(), zipped.Close())
+}
+
+// writeNew makes a private file that must not exist, and removes it again if it cannot be filled.
+func writeNew(path string, fill func(io.Writer) error) error {
 	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return err
 	}
-	zipped := gzip.NewWriter(file)
-	archive := tar.NewWriter(zipped)
-	for _, e := range entries {
-		if err == nil {
-			err = archive.WriteHeader(&tar.Header{Name: "pagemesh-support/" + e.name, Mode: 0o644, Size: int64(len(e.data)), ModTime: time.Now()})
-		}
-		if err == nil {
-			_, err = archive.Write(e.data)
-		}
-	}
-	if err = cmp.Or(err, archive.Close(), zipped.Close(), file.Close()); err != nil {
+	if err := cmp.Or(fill(file), file.Close()); err != nil {
 		return errors.Join(err, os.Remove(path))
 	}
 	return nil

@@ -3,6 +3,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,31 +14,14 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pagemesh/pagemesh/agent"
+	"github.com/pagemesh/pagemesh/internal/command"
 	"github.com/pagemesh/pagemesh/internal/spelling"
 )
 
 const exitFailed, exitUsage = 1, 2
 
-const (
-	// nodeTimeout covers a worker's start on a slow machine.
-	nodeTimeout = 20 * time.Second
-	// clusterTimeout covers the silence of all members of a large cluster.
-	clusterTimeout = 3 * time.Minute
-)
-
 // failure is an error that is not the fault of the command line or the config.
 type failure struct{ error }
-
-// action marks the errors of a command's work as failures, but for those of the config.
-func action(do func(*cobra.Command, []string) error) func(*cobra.Command, []string) error {
-	return func(cmd *cobra.Command, args []string) error {
-		err := do(cmd, args)
-		if _, bad := errors.AsType[*agent.ConfigError](err); err == nil || bad {
-			return err
-		}
-		return failure{err}
-	}
-}
 
 // misuse is an error of the command line that only a command's work finds.
 func misuse(err error) error { return &agent.ConfigError{Err: err} }
@@ -60,20 +44,8 @@ Commands exit with 0 when done, 1 on failure, and 2 for bad usage or config.`,
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
 	})
-	for _, group := range []struct {
-		title    string
-		commands []*cobra.Command
-	}{
-		{"Run:", []*cobra.Command{keygenCommand(), agentCommand(), restartCommand(), mountCommand(), unmountCommand()}},
-		{"See:", []*cobra.Command{statusCommand(), topCommand(), whereCommand(), versionCommand()}},
-		{"Steer:", []*cobra.Command{warmCommand(), evictCommand(), tuneCommand(), policyCommand(), refreshCommand()}},
-		{"Diagnose:", []*cobra.Command{doctorCommand(), pingCommand(), profileCommand()}},
-	} {
-		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title})
-		for _, cmd := range group.commands {
-			cmd.GroupID = group.title
-			root.AddCommand(cmd)
-		}
+	for _, e := range command.All {
+		addCommand(root, e)
 	}
 	return root
 }
@@ -107,46 +79,77 @@ func noSubcommand(cmd *cobra.Command, args []string) error {
 	return fmt.Errorf("unknown command %q; see %s --help", args[0], cmd.CommandPath())
 }
 
-// arguments accepts exactly the named ones, or more of the last if its name ends in dots.
-func arguments(names ...string) cobra.PositionalArgs {
+// addCommand puts an entry of the table into the tree.
+func addCommand(root *cobra.Command, e *command.Entry) {
+	words := strings.Fields(e.Name)
+	cmd := &cobra.Command{
+		Use: strings.TrimSpace(words[len(words)-1] + " " + cmp.Or(e.Usage, e.Args)), Aliases: e.Aliases,
+		Short: e.Short, Long: e.Long, Example: e.Example, Args: arguments(e.Args), ValidArgsFunction: completions(e.Args),
+	}
+	parent, _, _ := root.Find(words[:len(words)-1]) // it comes first in the table
+	if parent == root {
+		cmd.GroupID = e.Group + ":"
+		if !root.ContainsGroup(cmd.GroupID) {
+			root.AddGroup(&cobra.Group{ID: cmd.GroupID, Title: cmd.GroupID})
+		}
+	} else {
+		parent.Args, parent.ValidArgsFunction = noSubcommand, nil
+	}
+	parent.AddCommand(cmd)
+	addCommonFlags(cmd, e)
+	run := behaviours[e](cmd.Flags())
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		err := carryOut(cmd, e, args, run)
+		if _, bad := errors.AsType[*agent.ConfigError](err); err == nil || bad {
+			return err
+		}
+		return failure{err}
+	}
+}
+
+// arguments accepts those that a command.Entry's Args name.
+func arguments(spec string) cobra.PositionalArgs {
+	names := strings.Fields(spec)
 	return func(cmd *cobra.Command, args []string) error {
 		switch {
-		case len(args) < len(names):
+		case len(args) < len(names) && !strings.HasPrefix(names[len(args)], "["):
 			return fmt.Errorf("%s is missing; see %s --help", strings.TrimSuffix(names[len(args)], "..."), cmd.CommandPath())
-		case len(args) > len(names) && (len(names) == 0 || !strings.HasSuffix(names[len(names)-1], "...")):
+		case len(args) > len(names) && !strings.Contains(spec, "..."):
 			return fmt.Errorf("unexpected argument %q; see %s --help", args[len(names)], cmd.CommandPath())
 		}
 		return nil
 	}
 }
 
-// clientOf gives a command the flag that names its agent.
-func clientOf(cmd *cobra.Command) *agent.Client {
-	client := new(agent.Client)
-	cmd.PersistentFlags().StringVar(&client.RunDir, "run-dir", agent.DefaultRunDir, "the agent's run `directory`")
-	return client
-}
-
-func jsonFlag(cmd *cobra.Command) *bool {
-	return cmd.PersistentFlags().Bool("json", false, "print JSON, for scripts")
-}
-
-// fromStatus completes a word with what the agent knows.
-func fromStatus(client *agent.Client, words func(*agent.Status) []string) cobra.CompletionFunc {
-	return func(cmd *cobra.Command, _ []string, _ string) ([]string, cobra.ShellCompDirective) {
-		ctx, cancel := context.WithTimeout(context.Background(), time.Second)
-		defer cancel()
-		s, err := client.Status(ctx)
-		if err != nil {
-			return nil, cobra.ShellCompDirectiveNoFileComp
+// completions completes the arguments that a command.Entry's Args name.
+func completions(spec string) cobra.CompletionFunc {
+	names := strings.Split(spec, " ")
+	return func(cmd *cobra.Command, args []string, _ string) (words []string, _ cobra.ShellCompDirective) {
+		switch strings.Trim(names[min(len(args), len(names)-1)], "[.]") {
+		case "":
+		case "NAME":
+			words = settingNames()
+		case "MODE":
+			words = []string{"strict", "close-to-open", "lease:5m", "immutable"}
+		case "NODE":
+			for _, m := range quickStatus(cmd).Members {
+				words = append(words, string(m.Name))
+			}
+		case "DIR":
+			for _, m := range quickStatus(cmd).Mounts {
+				words = append(words, m.At)
+			}
+		default:
+			return nil, cobra.ShellCompDirectiveDefault
 		}
-		return words(s), cobra.ShellCompDirectiveNoFileComp
+		return words, cobra.ShellCompDirectiveNoFileComp
 	}
 }
 
-func memberNames(s *agent.Status) (names []string) {
-	for _, m := range s.Members {
-		names = append(names, string(m.Name))
-	}
-	return names
+// quickStatus is empty unless the agent answers before a person would notice.
+func quickStatus(cmd *cobra.Command) *agent.Status {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	s, _ := clientOf(cmd).Status(ctx)
+	return cmp.Or(s, new(agent.Status))
 }

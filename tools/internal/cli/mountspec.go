@@ -44,7 +44,8 @@ func parseMount(text string) (mountOptions, error) {
 	key, field, from := "origin", &m.Origin, 0
 	for _, at := range append(option.FindAllStringSubmatchIndex(text, -1), []int{len(text), len(text), 0, 0}) {
 		*field += text[from:at[0]]
-		if from = at[1]; at[2] < 0 {
+		from = at[1]
+		if at[2] < 0 {
 			*field += ","
 			continue
 		}
@@ -52,7 +53,8 @@ func parseMount(text string) (mountOptions, error) {
 			return m, fmt.Errorf("its %s is empty", key)
 		}
 		key = text[at[2]:at[3]]
-		switch field = fields[key]; {
+		field = fields[key]
+		switch {
 		case key == "":
 		case field == nil:
 			return m, fmt.Errorf(`unknown option %q; the nearest is %q, and a comma in a path can be written \,`, key, spelling.Nearest(key, []string{"at", "export", "consistency"}))

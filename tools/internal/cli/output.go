@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"text/tabwriter"
@@ -14,6 +15,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"golang.org/x/sys/unix"
 
+	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent"
 )
 
@@ -43,6 +45,9 @@ func (t table) row(cells ...string) {
 	}
 	fmt.Fprintln(t, strings.Join(cells, "\t"))
 }
+
+// rowf writes a row of one cell.
+func (t table) rowf(format string, args ...any) { t.row(fmt.Sprintf(format, args...)) }
 
 func printJSON[T any](out io.Writer, value T) error {
 	encoder := json.NewEncoder(out)
@@ -81,6 +86,24 @@ func count[T int | int64 | uint64](n T, noun string) string {
 	return humanize.Comma(int64(n)) + " " + noun
 }
 
+func nameAll(nodes []pagemesh.NodeName) string { return strings.Trim(fmt.Sprint(nodes), "[]") }
+
+// nameFew names a few nodes, and counts many.
+func nameFew(nodes []pagemesh.NodeName) string {
+	if len(nodes) > 4 {
+		return count(len(nodes), "node")
+	}
+	return nameAll(nodes)
+}
+
+// nameIf is nameFew if the nodes differ, and else only counts them.
+func nameIf(differ bool, nodes []pagemesh.NodeName) string {
+	if differ {
+		return nameFew(nodes)
+	}
+	return count(len(nodes), "node")
+}
+
 // seconds keeps three digits.
 func seconds(s float64) string {
 	d, unit := time.Duration(s*float64(time.Second)), time.Microsecond
@@ -92,12 +115,7 @@ func seconds(s float64) string {
 
 // unanswered returns an error that names the first of the nodes that failed, if any.
 func unanswered(replies []agent.NodeReply) error {
-	var failed []agent.NodeReply
-	for _, r := range replies {
-		if r.Error != "" {
-			failed = append(failed, r)
-		}
-	}
+	failed := slices.DeleteFunc(slices.Clone(replies), func(r agent.NodeReply) bool { return r.Error == "" })
 	if len(failed) == 0 {
 		return nil
 	}

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"fmt"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent"
+	"github.com/pagemesh/pagemesh/internal/command"
 	"github.com/pagemesh/pagemesh/internal/warm"
 )
 
@@ -25,23 +27,14 @@ const (
 	nodePatience = 10 * time.Second
 )
 
-// remoteJob warms or evicts on other nodes.
-type remoteJob struct {
-	client  *agent.Client
-	action  warm.Action
-	nodes   []string
-	user    string
-	ramOnly bool
-}
-
-func (r remoteJob) run(ctx context.Context, paths []string, show func(warm.Progress)) (warm.Progress, error) {
+func (j job) runOnNodes(paths []string, draw func(warm.Progress)) (warm.Progress, error) {
 	total := warm.Progress{Done: true}
-	user, err := findUser(ctx, r.user)
+	user, err := findUser(j.ctx, j.User)
 	if err != nil {
 		return total, misuse(err)
 	}
 	for len(paths) > 0 {
-		job := agent.Job{ID: agent.JobID(rand.Text()), Action: r.action, As: user, RAMOnly: r.ramOnly}
+		batch := agent.Job{ID: agent.JobID(rand.Text()), Action: j.action, As: user, RAMOnly: j.RAMOnly}
 		for room := batchBytes; len(paths) > 0 && room > 0; paths = paths[1:] {
 			path := paths[0]
 			if !strings.HasPrefix(path, "/") {
@@ -51,12 +44,13 @@ func (r remoteJob) run(ctx context.Context, paths []string, show func(warm.Progr
 				}
 				path = dir + "/" + path // not cleaned: .. may follow a symlink
 			}
-			job.Paths, room = append(job.Paths, agent.Path(path)), room-len(path)-8
+			batch.Paths, room = append(batch.Paths, agent.Path(path)), room-len(path)-8
 		}
-		p, err := r.follow(ctx, job, func(p warm.Progress) { show(total.Plus(p)) })
-		if total = total.Plus(p); err != nil {
+		p, err := j.follow(batch, func(p warm.Progress) { draw(total.Plus(p)) })
+		if err != nil {
 			return total, err
 		}
+		total = total.Plus(p)
 	}
 	return total, nil
 }
@@ -69,28 +63,30 @@ type part struct {
 }
 
 // follow returns when each node is done, or has failed to answer for too long.
-func (r remoteJob) follow(ctx context.Context, job agent.Job, show func(warm.Progress)) (sum warm.Progress, err error) {
+func (j job) follow(batch agent.Job, draw func(warm.Progress)) (sum warm.Progress, err error) {
 	parts := map[pagemesh.NodeName]*part{}
-	for _, name := range r.nodes {
-		parts[pagemesh.NodeName(name)] = &part{heard: time.Now()}
+	for _, name := range j.nodes {
+		parts[name] = &part{heard: time.Now()}
 	}
 	names := slices.Sorted(maps.Keys(parts))
 	for first := true; !sum.Done; first = false {
-		busy, request := []pagemesh.NodeName(nil), agent.Job{ID: job.ID}
+		busy, request := []pagemesh.NodeName(nil), agent.Job{ID: batch.ID}
 		for _, name := range names {
 			if p := parts[name]; !p.Done {
 				busy = append(busy, name)
 				if !p.started {
-					request = job
+					request = batch
 				}
 			}
 		}
-		if request.Again = !first; request.Again {
+		if !first {
+			request.Again = true
 			time.Sleep(pollEvery)
 		}
-		wait, cancel := context.WithTimeout(ctx, clusterTimeout)
-		replies, err := r.client.RunJob(wait, busy, request)
-		if cancel(); err != nil {
+		ctx, cancel := context.WithTimeout(j.ctx, command.ClusterTimeout)
+		replies, err := j.client.RunJob(ctx, busy, request)
+		cancel()
+		if err != nil {
 			return sum, err
 		}
 		for _, reply := range replies {
@@ -100,7 +96,7 @@ func (r remoteJob) follow(ctx context.Context, job agent.Job, show func(warm.Pro
 		for _, name := range names {
 			sum = sum.Plus(parts[name].Progress)
 		}
-		show(sum)
+		draw(sum)
 	}
 	return sum, nil
 }
@@ -128,9 +124,7 @@ func findUser(ctx context.Context, name string) (agent.User, error) {
 		output, err := exec.CommandContext(ctx, "id", option, "--", name).Output()
 		for _, word := range strings.Fields(string(output)) {
 			id, bad := strconv.Atoi(word)
-			if ids[i] = append(ids[i], id); bad != nil {
-				err = bad
-			}
+			ids[i], err = append(ids[i], id), cmp.Or(bad, err)
 		}
 		if err != nil || len(ids[i]) == 0 {
 			return agent.User{}, fmt.Errorf("--user: id does not know the user %q", name)

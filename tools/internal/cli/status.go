@@ -3,50 +3,36 @@ package cli
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"slices"
 
 	"github.com/dustin/go-humanize"
-	"github.com/spf13/cobra"
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent"
+	"github.com/pagemesh/pagemesh/internal/command"
 )
 
-func statusCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "status",
-		Short: "Show the mounts, the members, and where bytes have come from",
-		Long: `Show the state of this node's agent. Its counters start with the worker.
-With --cluster it asks every member, and fails if one does not answer.`,
-		Example: "  pagemesh status\n  pagemesh status --cluster\n  pagemesh status --json | jq .bytes",
-		Args:    arguments(), ValidArgsFunction: cobra.NoFileCompletions,
-	}
-	client, asJSON := clientOf(cmd), jsonFlag(cmd)
-	cluster := cmd.Flags().Bool("cluster", false, "show every node, and the sum")
-	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error {
-		if *cluster {
-			return showCluster(cmd, *client, *asJSON)
-		}
-		ctx, cancel := context.WithTimeout(cmd.Context(), nodeTimeout)
-		defer cancel()
-		switch s, err := client.Status(ctx); {
-		case err != nil:
+func init() { on(command.Status, status) }
+
+func status(c *call) (err error) {
+	if c.cluster {
+		if c.replies, err = c.client.ClusterStatus(c.ctx); err != nil {
 			return err
-		case *asJSON:
-			return printJSON(cmd.OutOrStdout(), s)
-		default:
-			return printStatus(cmd.OutOrStdout(), s)
 		}
-	})
-	return cmd
+		return show(c, sumUp(c.replies), printCluster)
+	}
+	ctx, cancel := context.WithTimeout(c.ctx, command.NodeTimeout)
+	defer cancel()
+	s, err := c.client.Status(ctx)
+	if err != nil {
+		return err
+	}
+	return show(c, s, printStatus)
 }
 
-func printStatus(out io.Writer, s *agent.Status) error {
-	t := newTable(out)
+func printStatus(t table, s *agent.Status) {
 	t.row("Node", fmt.Sprintf("%s (version %s, worker %d, supervisor %d)", s.Name, s.Version, s.PID, s.SupervisorPID))
 	probes := s.Probes
 	if s.Discards.Lost > 0 {
@@ -85,7 +71,6 @@ func printStatus(out io.Writer, s *agent.Status) error {
 		}
 		t.row(string(m.Name), m.Address.String(), state)
 	}
-	return t.Flush()
 }
 
 func printFigures(t table, f agent.Figures) {
@@ -150,7 +135,8 @@ type nodeStatus struct {
 
 func sumUp(replies []agent.NodeReply) (c clusterStatus) {
 	for _, r := range replies {
-		if c.Nodes = append(c.Nodes, nodeStatus{r.Name, r.Error, r.Status}); r.Status != nil {
+		c.Nodes = append(c.Nodes, nodeStatus{r.Name, r.Error, r.Status})
+		if r.Status != nil {
 			c.Add(r.Status.Figures)
 		}
 	}
@@ -179,18 +165,7 @@ func (c clusterStatus) printMounts(t table) {
 	}
 }
 
-func showCluster(cmd *cobra.Command, client agent.Client, asJSON bool) error {
-	ctx, cancel := context.WithTimeout(cmd.Context(), clusterTimeout)
-	defer cancel()
-	replies, err := client.ClusterStatus(ctx)
-	if err != nil {
-		return err
-	}
-	c := sumUp(replies)
-	if asJSON {
-		return errors.Join(printJSON(cmd.OutOrStdout(), c), unanswered(replies))
-	}
-	t := newTable(cmd.OutOrStdout())
+func printCluster(t table, c clusterStatus) {
 	t.row("Cluster", count(len(c.Nodes), "node"))
 	printFigures(t, c.Figures)
 	t.row()
@@ -214,5 +189,4 @@ func showCluster(cmd *cobra.Command, client agent.Client, asJSON bool) error {
 		row(string(n.Name), size(n.ResidentBytes), c.diskCells(used, size(n.Bytes.Disk)), size(n.Bytes.Peer), size(n.Bytes.Origin), percent(n.Spared, 1),
 			size(n.Bytes.Served), fmt.Sprint(n.Forwards.Wrong), n.Version, n.Probes)
 	}
-	return errors.Join(t.Flush(), unanswered(replies))
 }

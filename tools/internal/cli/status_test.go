@@ -24,7 +24,8 @@ func TestStatusShowsModesAndMetadata(t *testing.T) {
 	sum, table := sumUp(replies), newTable(&out)
 	printFigures(table, sum.Figures)
 	sum.printMounts(table)
-	for _, err := range []error{table.Flush(), printStatus(&out, replies[2].Status), printJSON(&out, sum)} {
+	printStatus(table, replies[2].Status)
+	for _, err := range []error{table.Flush(), printJSON(&out, sum)} {
 		if err != nil {
 			t.Fatal(err)
 		}

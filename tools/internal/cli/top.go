@@ -11,10 +11,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/spf13/cobra"
-
 	"github.com/pagemesh/pagemesh/agent"
-	"github.com/pagemesh/pagemesh/internal/settings"
+	"github.com/pagemesh/pagemesh/internal/command"
 )
 
 const (
@@ -23,36 +21,23 @@ const (
 	clearScreen   = "\x1b[H\x1b[2J"
 )
 
-func topCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "top",
-		Short: "Watch the misses, their sources, and the busiest files and peers",
-		Long: `Show what has happened on this node in each interval, along the way of a miss.
-Reads that hit the page cache never reach the agent, and do not show. Only root
-sees the names of files. In a pipe, the frames follow one another.`,
-		Example: "  pagemesh top\n  pagemesh top --interval 10s --count 6 --json >> top.log",
-		Args:    arguments(), ValidArgsFunction: cobra.NoFileCompletions,
+func init() { onTyped(command.Top, top) }
+
+func top(c *call, frames command.Frames) error {
+	if frames.Interval < leastInterval {
+		return misuse(errors.New("--interval must be at least " + leastInterval.String()))
 	}
-	client, asJSON, interval := clientOf(cmd), jsonFlag(cmd), time.Second
-	cmd.Flags().Var(settings.Duration.At(&interval), "interval", "the `time` that a frame covers")
-	frames := cmd.Flags().Uint("count", 0, "stop after so many `frames` (default never)")
-	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error {
-		if interval < leastInterval {
-			return misuse(errors.New("--interval must be at least " + leastInterval.String()))
+	before, err := takeSample(c.ctx, c.client)
+	ticks := time.Tick(frames.Interval)
+	for shown := uint(0); err == nil && (frames.Count == 0 || shown < frames.Count); shown++ {
+		<-ticks
+		var now sample
+		if now, err = takeSample(c.ctx, c.client); err == nil {
+			err = now.since(before).print(c.OutOrStdout(), c.json)
 		}
-		before, err := takeSample(cmd.Context(), *client)
-		ticks := time.Tick(interval)
-		for shown := uint(0); err == nil && (*frames == 0 || shown < *frames); shown++ {
-			<-ticks
-			var now sample
-			if now, err = takeSample(cmd.Context(), *client); err == nil {
-				err = now.since(before).print(cmd.OutOrStdout(), *asJSON)
-			}
-			before = now
-		}
-		return err
-	})
-	return cmd
+		before = now
+	}
+	return err
 }
 
 type sample struct {
@@ -62,7 +47,7 @@ type sample struct {
 }
 
 func takeSample(ctx context.Context, client agent.Client) (s sample, err error) {
-	ctx, cancel := context.WithTimeout(ctx, nodeTimeout)
+	ctx, cancel := context.WithTimeout(ctx, command.NodeTimeout)
 	defer cancel()
 	s.Status, s.Activity, err = client.Activity(ctx)
 	s.taken = time.Now()

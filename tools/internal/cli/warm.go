@@ -10,10 +10,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/spf13/cobra"
-
-	"github.com/pagemesh/pagemesh/internal/settings"
+	"github.com/pagemesh/pagemesh/internal/command"
 	"github.com/pagemesh/pagemesh/internal/textfile"
+	"github.com/pagemesh/pagemesh/internal/wait"
 	"github.com/pagemesh/pagemesh/internal/warm"
 )
 
@@ -24,108 +23,72 @@ const (
 	barWidth                             = 30
 )
 
-const aboutNodes = `
-
-With --nodes it happens on those members, and not here unless this node is among them.
-That needs root. It is done as --user, or else as root, whom the server may squash.`
-
-func warmCommand() *cobra.Command {
-	return jobCommand(warm.Warm, "Warmed", &cobra.Command{
-		Short: "Read files into the page cache and the disk tier, here or on other nodes",
-		Long: `Read each file at or below the paths, so that jobs and peers find it cached.
-It reads as you, and goes on past what you may not read. With a disk tier it
-ends when the files are stored there too, as far as they have room.` + aboutNodes,
-		Example: `  pagemesh warm /data/train
-  pagemesh warm --from inputs.txt
-  sudo pagemesh warm --nodes 'node[001-128]' --user alice /home/alice/venv`,
-	})
+func init() {
+	onTyped(command.Warm, func(c *call, in command.Files) error { return job{c, in, warm.Warm}.run("Warmed") })
+	onTyped(command.Evict, func(c *call, in command.Files) error { return job{c, in, warm.Evict}.run("Evicted") })
 }
 
-func evictCommand() *cobra.Command {
-	return jobCommand(warm.Evict, "Evicted", &cobra.Command{
-		Short: "Drop files from the page cache and the disk tier, here or on other nodes",
-		Long: `Drop the cached pages of each file at or below the paths that you may read.
-Pages that a program has mapped, or not yet written, stay. The disk tier drops
-every version of the files, but pinned ones only for root.` + aboutNodes,
-		Example: "  pagemesh evict /data/old\n  pagemesh evict --ram-only /data/train\n  sudo pagemesh evict --nodes @nodes.txt /data/old",
-	})
+// job is a call of warm or evict.
+type job struct {
+	*call
+	command.Files
+	action warm.Action
 }
 
-func jobCommand(do warm.Action, done string, cmd *cobra.Command) *cobra.Command {
-	cmd.Use = string(do) + " PATH..."
-	remote := remoteJob{client: clientOf(cmd), action: do}
-	asJSON := jsonFlag(cmd)
-	from := cmd.Flags().String("from", "", "also take the paths in a `file`, one a line; - is standard input")
-	cmd.Flags().Var(settings.Hosts.At(&remote.nodes), "nodes", "the `members` to do it on, as in node[001-128] or @FILE")
-	cmd.Flags().StringVar(&remote.user, "user", "", "with --nodes, the `name` or id of the user to do it as")
-	if do == warm.Evict {
-		cmd.Flags().BoolVar(&remote.ramOnly, "ram-only", false, "leave the files in the disk tier")
+func (j job) paths() ([]string, error) {
+	switch {
+	case len(j.args) == 0 && j.From == "":
+		return nil, arguments("PATH")(j.Command, nil)
+	case j.User != "" && j.nodes == nil:
+		return nil, errors.New("--user goes with --nodes; on this node, run the command as that user")
+	case j.From == "":
+		return j.args, nil
 	}
-	_ = cmd.RegisterFlagCompletionFunc("nodes", fromStatus(remote.client, memberNames)) // fails only for an unknown flag
-
-	cmd.RunE = action(func(cmd *cobra.Command, paths []string) error {
-		switch {
-		case len(paths) == 0 && *from == "":
-			return misuse(arguments("PATH")(cmd, nil))
-		case cmd.Flags().Changed("nodes") && len(remote.nodes) == 0:
-			return misuse(errors.New("--nodes names no node"))
-		case remote.user != "" && len(remote.nodes) == 0:
-			return misuse(errors.New("--user goes with --nodes; on this node, run the command as that user"))
-		case *from != "":
-			listed, err := readPathList(*from, cmd.InOrStdin())
-			if err != nil {
-				return misuse(fmt.Errorf("cannot read the path list %q: %w", *from, err))
-			}
-			paths = append(paths, listed...)
-		}
-		bar, where := newBar(cmd.ErrOrStderr()), ""
-		var (
-			p   warm.Progress
-			err error
-		)
-		if len(remote.nodes) > 0 {
-			p, err = remote.run(cmd.Context(), paths, bar.draw)
-			where = " over " + count(len(remote.nodes), "node")
-		} else {
-			p = remote.runHere(cmd, paths, bar.draw)
-		}
-		if bar.clear(); err != nil {
-			return err
-		}
-		if *asJSON {
-			err = printJSON(cmd.OutOrStdout(), p)
-		} else if p.Files > 0 || p.Failed == 0 {
-			_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s %s in %s%s, in %s.\n", done, size(p.Bytes), count(p.Files, "file"), where, seconds(time.Since(bar.start).Seconds()))
-		}
-		return errors.Join(err, failuresOf(cmd, p))
-	})
-	return cmd
+	listed, err := readPathList(j.From, j.InOrStdin())
+	if err != nil {
+		return nil, fmt.Errorf("cannot read the path list %q: %w", j.From, err)
+	}
+	return append(j.args, listed...), nil
 }
 
-func (r remoteJob) runHere(cmd *cobra.Command, paths []string, show func(warm.Progress)) warm.Progress {
-	var job warm.Job
-	if !r.ramOnly {
-		ctx, cancel := context.WithTimeout(cmd.Context(), nodeTimeout)
-		job.Disk = r.client.Disk(ctx)
+func (j job) run(done string) error {
+	paths, err := j.paths()
+	if err != nil {
+		return misuse(err)
+	}
+	bar, run, where := newBar(j.ErrOrStderr()), j.runHere, ""
+	if j.nodes != nil {
+		run, where = j.runOnNodes, " over "+count(len(j.nodes), "node")
+	}
+	p, err := run(paths, bar.draw)
+	bar.clear()
+	if err != nil {
+		return err
+	}
+	err = show(j.call, p, func(t table, p warm.Progress) {
+		if p.Files > 0 || p.Failed == 0 {
+			t.rowf("%s %s in %s%s, in %s.", done, size(p.Bytes), count(p.Files, "file"), where, seconds(time.Since(bar.start).Seconds()))
+		}
+	})
+	return errors.Join(err, failuresOf(j.call, p))
+}
+
+func (j job) runHere(paths []string, draw func(warm.Progress)) (warm.Progress, error) {
+	var work warm.Job
+	if !j.RAMOnly {
+		ctx, cancel := context.WithTimeout(j.ctx, command.NodeTimeout)
+		work.Disk = j.client.Disk(ctx)
 		cancel()
 	}
-	ended := make(chan struct{})
-	go func() {
-		defer close(ended)
-		job.Run(cmd.Context(), r.action, paths)
-	}()
-	for ticks := time.Tick(drawEvery); ; {
-		select {
-		case <-ended:
-			return job.Progress()
-		case <-ticks:
-			show(job.Progress())
-		}
+	ended := wait.Go(func() { work.Run(j.ctx, j.action, paths) })
+	for !wait.For(ended, drawEvery) {
+		draw(work.Progress())
 	}
+	return work.Progress(), nil
 }
 
 // failuresOf returns a single failure as it is. Several it prints, and sums up.
-func failuresOf(cmd *cobra.Command, p warm.Progress) error {
+func failuresOf(c *call, p warm.Progress) error {
 	switch {
 	case p.Failed == 0:
 		return nil
@@ -133,7 +96,7 @@ func failuresOf(cmd *cobra.Command, p warm.Progress) error {
 		return errors.New(p.Errors[0])
 	}
 	for _, cause := range p.Errors {
-		fmt.Fprintln(cmd.ErrOrStderr(), "pagemesh:", printable(discreet(cause)))
+		c.warn(discreet(cause))
 	}
 	return fmt.Errorf("%s in all", count(p.Failed, "failure"))
 }

@@ -4,17 +4,14 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"io"
 	"maps"
 	"os"
 	"slices"
 	"syscall"
 
-	"github.com/spf13/cobra"
-
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent"
+	"github.com/pagemesh/pagemesh/internal/command"
 	"github.com/pagemesh/pagemesh/internal/warm"
 )
 
@@ -27,31 +24,18 @@ const (
 	peersShown = 16
 )
 
-func whereCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "where PATH",
-		Short: "Show how much of a file or tree is cached, here and on which peers",
-		Long: `Show how much of a file or tree is in this node's page cache, in its disk tier, and on
-which peers, with a map of its blocks from first to last. It opens each file as you, and reads none.
-Peers are as the coordinators list them: at most 32 for each block of a large file.`,
-		Example: "  pagemesh where /data/train.h5\n  pagemesh where --json ~/venv",
-		Args:    arguments("PATH"),
+func init() { on(command.Where, where) }
+
+func where(c *call) error {
+	l := locator{client: c.client, whereabouts: whereabouts{Path: c.args[0], Peers: []peerShare{}}, peers: map[pagemesh.NodeName]int64{}}
+	err := l.run(c.ctx)
+	if err != nil {
+		return err
 	}
-	client, asJSON := clientOf(cmd), jsonFlag(cmd)
-	cmd.RunE = action(func(cmd *cobra.Command, args []string) error {
-		l := locator{client: *client, whereabouts: whereabouts{Path: args[0], Peers: []peerShare{}}, peers: map[pagemesh.NodeName]int64{}}
-		if err := l.run(cmd.Context()); err != nil {
-			return err
-		}
-		if l.Files == 0 && l.failures.Failed > 0 {
-			return failuresOf(cmd, l.failures)
-		}
-		if *asJSON {
-			return errors.Join(printJSON(cmd.OutOrStdout(), l.whereabouts), failuresOf(cmd, l.failures))
-		}
-		return errors.Join(l.print(cmd.OutOrStdout()), failuresOf(cmd, l.failures))
-	})
-	return cmd
+	if l.Files > 0 || l.failures.Failed == 0 {
+		err = show(c, l.whereabouts, printWhereabouts)
+	}
+	return errors.Join(err, failuresOf(c, l.failures))
 }
 
 // cached is how much of some bytes is where.
@@ -157,7 +141,8 @@ func (l *locator) add(ctx context.Context, f warm.File, firstBlock int64) error 
 	l.Files++
 	for b := pagemesh.Block(0); b.Offset() < f.Size; b += pagemesh.StripeBlocks {
 		l.stripes = append(l.stripes, agent.OpenStripe{Device: st.Dev, Inode: st.Ino, Stripe: b.Stripe()})
-		if l.owners = append(l.owners, located{f.Size, firstBlock}); len(l.stripes) == agent.MaxStripes {
+		l.owners = append(l.owners, located{f.Size, firstBlock})
+		if len(l.stripes) == agent.MaxStripes {
 			if err := l.flush(ctx, 1); err != nil {
 				return err
 			}
@@ -171,7 +156,7 @@ func (l *locator) add(ctx context.Context, f warm.File, firstBlock int64) error 
 
 // flush asks about the batch, and closes its files but for the last few.
 func (l *locator) flush(ctx context.Context, keep int) error {
-	ctx, cancel := context.WithTimeout(ctx, clusterTimeout)
+	ctx, cancel := context.WithTimeout(ctx, command.ClusterTimeout)
 	defer cancel()
 	if len(l.stripes) > 0 {
 		found, err := l.client.Locate(ctx, l.stripes)
@@ -211,9 +196,8 @@ func byBlock(extents []pagemesh.Extent) (pages [pagemesh.StripeBlocks]pagemesh.P
 	return pages
 }
 
-func (w whereabouts) print(out io.Writer) error {
-	t := newTable(out)
-	t.row(fmt.Sprintf("%s: %s in %s", w.Path, size(w.Bytes), count(w.Files, "file")))
+func printWhereabouts(t table, w whereabouts) {
+	t.rowf("%s: %s in %s", w.Path, size(w.Bytes), count(w.Files, "file"))
 	t.row()
 	line := func(name string, bytes int64) { t.row(name, size(bytes), percent(bytes, w.Bytes)) }
 	line("Anywhere", w.Anywhere)
@@ -226,7 +210,7 @@ func (w whereabouts) print(out io.Writer) error {
 		line("  "+string(p.Name), p.Bytes)
 	}
 	if len(w.Peers) > peersShown {
-		t.row(fmt.Sprintf("  and %d more", len(w.Peers)-peersShown))
+		t.rowf("  and %d more", len(w.Peers)-peersShown)
 	}
 	if w.Map != "" {
 		t.row()
@@ -236,5 +220,4 @@ func (w whereabouts) print(out io.Writer) error {
 	if w.OnDisk > 0 {
 		t.row(diskLegend)
 	}
-	return t.Flush()
 }
