@@ -2,10 +2,10 @@ package coordinator
 
 import (
 	"fmt"
-	"runtime"
 	"testing"
 
 	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/internal/allocs"
 )
 
 // crowded returns a directory after so many nodes have asked a question.
@@ -41,6 +41,7 @@ func BenchmarkQuestion(b *testing.B) {
 			for _, n := range nodes(holders) {
 				d.Report(n, holding(sized(1), 0, whole))
 			}
+			b.ReportAllocs()
 			for b.Loop() {
 				d.Ask(start, asker, q)
 				d.Report(asker, gone)
@@ -49,21 +50,27 @@ func BenchmarkQuestion(b *testing.B) {
 	}
 }
 
-func BenchmarkListingMemory(b *testing.B) {
-	heap := func() float64 {
-		var stats runtime.MemStats
-		runtime.GC()
-		runtime.ReadMemStats(&stats)
-		return float64(stats.HeapAlloc)
+func TestMemoryOfASmallFile(t *testing.T) {
+	const files, most = 20_000, 280
+	before, d, q := allocs.Live(), NewDirectory(1<<20), question(sized(1), 0, 1)
+	for q.File.Inode = range files {
+		d.Ask(start, node(0), q)
 	}
+	each := (allocs.Live() - before) / files
+	if t.Logf("%d bytes", each); each > most || d.Blocks() != files {
+		t.Errorf("each of %d files may take %d", d.Blocks(), most)
+	}
+}
+
+func BenchmarkListingMemory(b *testing.B) {
 	for b.Loop() {
-		before, d := heap(), NewDirectory(1<<20)
+		before, d := allocs.Live(), NewDirectory(1<<20)
 		for _, n := range nodes(100) {
 			for block := range pagemesh.Block(1000) {
 				d.Ask(start, n, question(sized(4000), block, whole))
 			}
 		}
-		b.ReportMetric((heap()-before)/float64(d.Listings()), "B/listing")
+		b.ReportMetric(float64(allocs.Live()-before)/float64(d.Listings()), "B/listing")
 	}
 }
 

@@ -1,7 +1,7 @@
 package coordinator
 
 import (
-	"container/list"
+	"hash/maphash"
 	"math/bits"
 	"slices"
 	"time"
@@ -12,10 +12,14 @@ import (
 // Directory is one coordinator's part of the directory. It is not safe for
 // concurrent use.
 type Directory struct {
-	limit    int
-	stripes  map[stripeKey]*stripe
-	recent   list.List // of *stripe, the most recently used first
-	listings map[listingKey]*listing
+	limit int
+	// stripes has the hash of a stripe's key for its own, which is an eighth of the size. Two that collide displace each other.
+	stripes map[uint64]*stripe
+	// recent closes a ring of the stripes. Its next is the most recently used.
+	recent stripe
+	// later has the listings but the oldest of each block, since most blocks have only one. listings counts all.
+	later    map[listingKey]*listing
+	listings int
 	nodes    map[pagemesh.NodeName]*member
 	blocks   int
 	ticket   Ticket
@@ -33,11 +37,19 @@ type stripeKey struct {
 }
 
 type stripe struct {
-	key     stripeKey
-	blocks  blockSet
-	entries []*entry // one for each of blocks, in order
-	use     *list.Element
+	key        stripeKey
+	blocks     blockSet
+	entries    []*entry // one for each of blocks, in order
+	prev, next *stripe
+	// hinted counts the askers that have had hints in the period of HintLife with this number.
+	hinted, hintPeriod int32
 }
+
+var seed = maphash.MakeSeed()
+
+func (k stripeKey) hash() uint64 { return maphash.Comparable(seed, k) }
+
+func (s *stripe) unlink() { s.prev.next, s.next.prev = s.next, s.prev }
 
 // blockSet is a set of the blocks of one stripe.
 type blockSet uint64
@@ -59,19 +71,21 @@ type member struct {
 // NewDirectory returns a directory that keeps at most limit listings (one
 // holder of one block), and forgets the least recently used stripes beyond that.
 func NewDirectory(limit int) *Directory {
-	return &Directory{
-		limit:    limit,
-		stripes:  map[stripeKey]*stripe{},
-		listings: map[listingKey]*listing{},
-		nodes:    map[pagemesh.NodeName]*member{},
+	d := &Directory{
+		limit:   limit,
+		stripes: map[uint64]*stripe{},
+		later:   map[listingKey]*listing{},
+		nodes:   map[pagemesh.NodeName]*member{},
 	}
+	d.recent.prev, d.recent.next = &d.recent, &d.recent
+	return d
 }
 
 // Blocks returns the number of blocks that have a holder.
 func (d *Directory) Blocks() int { return d.blocks }
 
 // Listings returns the number of holders, summed over all blocks.
-func (d *Directory) Listings() int { return len(d.listings) }
+func (d *Directory) Listings() int { return d.listings }
 
 // Ask names holders for the wanted pages, and lists the asker as a holder of
 // them at once, so that a cold crowd costs the server one read.
@@ -84,15 +98,19 @@ func (d *Directory) Ask(now time.Time, asker pagemesh.Node, q Question) Answer {
 	}
 	who := d.member(asker)
 	defer d.release(who)
-	for _, want := range q.Wanted {
+	for i, want := range q.Wanted {
 		s := d.stripe(stripeKey{q.File, q.Version, want.Block.Stripe(), q.InZone})
 		e := d.entry(s, want.Block)
 		if q.Failed != "" {
-			if failed := d.listings[listingKey{e, d.nodes[q.Failed]}]; failed != nil {
+			if failed := d.listing(e, d.nodes[q.Failed]); failed != nil {
 				d.set(e, failed, failed.pages&^want.Pages)
 			}
 		}
-		answer.Turns = d.deal(answer.Turns, e, request{who, want, q.Avoid, q.Version.Blocks(), now.UnixNano()})
+		r := request{who, want, q.Avoid, q.Version.Blocks(), now.UnixNano()}
+		if q.WantHints && i == 0 {
+			answer.Hints = d.hints(s, e, r)
+		}
+		answer.Turns = d.deal(answer.Turns, e, r)
 		d.tidy(s, e)
 	}
 	d.trim()
@@ -105,12 +123,12 @@ func (d *Directory) Report(holder pagemesh.Node, h Holding) {
 	defer d.release(who)
 	for _, held := range h.Extents {
 		key := stripeKey{h.File, h.Version, held.Block.Stripe(), h.InZone}
-		if held.Pages == 0 && d.stripes[key] == nil {
+		if held.Pages == 0 && d.find(key) == nil {
 			continue
 		}
 		s := d.stripe(key)
 		e := d.entry(s, held.Block)
-		l := d.listings[listingKey{e, who}]
+		l := d.listing(e, who)
 		if l == nil && held.Pages != 0 {
 			l = d.enlist(e, who, h.Version.Blocks())
 		}
@@ -150,26 +168,38 @@ func (d *Directory) member(node pagemesh.Node) *member {
 // release drops a record with its last user: Forget never comes for a node
 // that gossip has not heard of.
 func (d *Directory) release(m *member) {
-	if m.users--; m.users == 0 && !m.gone {
+	m.users--
+	if m.users == 0 && !m.gone {
 		delete(d.nodes, m.Name)
 	}
 }
 
-// stripe returns the record for a stripe.
-func (d *Directory) stripe(key stripeKey) *stripe {
-	// Most calls are for the stripe of the one before.
-	if last := d.recent.Front(); last != nil {
-		if s := last.Value.(*stripe); s.key == key {
-			return s
-		}
-	}
-	if s := d.stripes[key]; s != nil {
-		d.recent.MoveToFront(s.use)
+// find returns the record for a stripe, or nil.
+func (d *Directory) find(key stripeKey) *stripe {
+	if s := d.stripes[key.hash()]; s != nil && s.key == key {
 		return s
 	}
-	s := &stripe{key: key}
-	s.use = d.recent.PushFront(s)
-	d.stripes[key] = s
+	return nil
+}
+
+// stripe returns the record for a stripe, which becomes the most recently used.
+func (d *Directory) stripe(key stripeKey) *stripe {
+	// Most calls are for the stripe of the one before.
+	if last := d.recent.next; last != &d.recent && last.key == key {
+		return last
+	}
+	s := d.find(key)
+	if s != nil {
+		s.unlink()
+	} else {
+		if other := d.stripes[key.hash()]; other != nil {
+			d.drop(other)
+		}
+		s = &stripe{key: key}
+		d.stripes[key.hash()] = s
+	}
+	s.prev, s.next = &d.recent, d.recent.next
+	s.prev.next, s.next.prev = s, s
 	return s
 }
 
@@ -204,12 +234,12 @@ func (d *Directory) drop(s *stripe) {
 		}
 	}
 	d.blocks -= len(s.entries)
-	d.recent.Remove(s.use)
-	delete(d.stripes, s.key)
+	s.unlink()
+	delete(d.stripes, s.key.hash())
 }
 
 func (d *Directory) trim() {
-	for len(d.listings) > d.limit {
-		d.drop(d.recent.Back().Value.(*stripe))
+	for d.listings > d.limit {
+		d.drop(d.recent.prev)
 	}
 }

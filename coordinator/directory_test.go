@@ -167,12 +167,15 @@ func TestRandomTraffic(t *testing.T) {
 
 func checkStructure(t *testing.T, d *Directory) {
 	t.Helper()
-	blocks, listings := 0, 0
+	blocks, listings, recent := 0, 0, 0
+	for s := d.recent.next; s != &d.recent && s.next.prev == s && d.find(s.key) == s; s = s.next {
+		recent++
+	}
 	for _, s := range d.stripes {
 		for _, e := range s.entries {
 			l, hasTurn := e.oldest, false
 			for range e.count {
-				if l.pages == 0 || l.next.prev != l || d.listings[listingKey{e, l.holder}] != l {
+				if l.pages == 0 || l.next.prev != l || d.listing(e, l.holder) != l {
 					t.Fatalf("block %d has the broken listing %+v", e.block, l)
 				}
 				l, hasTurn = l.next, hasTurn || l == e.turn
@@ -184,7 +187,7 @@ func checkStructure(t *testing.T, d *Directory) {
 		}
 	}
 	if blocks != d.Blocks() || listings != d.Listings() || listings > d.limit ||
-		len(d.nodes) > listings || len(d.stripes) > blocks || len(d.stripes) != d.recent.Len() {
+		len(d.nodes) > listings || len(d.stripes) > blocks || len(d.stripes) != recent || len(d.later) != listings-blocks {
 		t.Fatalf("found %d listings of %d blocks; the directory counts %d of %d, in %d stripes, by %d nodes",
 			listings, blocks, d.Listings(), d.Blocks(), len(d.stripes), len(d.nodes))
 	}

@@ -27,7 +27,7 @@ type Share struct {
 
 // Survey says who, apart from one node, holds a stripe of a version. It changes nothing.
 func (d *Directory) Survey(file pagemesh.File, v pagemesh.Version, index pagemesh.Stripe, apart pagemesh.NodeName) Survey {
-	cluster, zone := d.stripes[stripeKey{file, v, index, false}], d.stripes[stripeKey{file, v, index, true}]
+	cluster, zone := d.find(stripeKey{file, v, index, false}), d.find(stripeKey{file, v, index, true})
 	return cluster.survey(v, apart).Merge(zone.survey(v, apart))
 }
 
@@ -39,7 +39,7 @@ func (s *stripe) survey(v pagemesh.Version, apart pagemesh.NodeName) Survey {
 	bytes := map[pagemesh.NodeName]int64{}
 	for _, e := range s.entries {
 		held := pagemesh.Extent{Block: e.block}
-		for i, l := int32(0), e.oldest; i < e.count; i, l = i+1, l.next {
+		for i, l := int16(0), e.oldest; i < e.count; i, l = i+1, l.next {
 			if l.holder.gone || l.holder.Name == apart {
 				continue
 			}

@@ -25,10 +25,10 @@ type entry struct {
 	// turn is the holder that serves next. Those before it have had their turns.
 	turn *listing
 	// served counts the turns that it has had.
-	served int32
-	count  int32
+	served int16
+	count  int16
 	// arrivals counts the askers, listed or not.
-	arrivals int64
+	arrivals uint32
 }
 
 type listingKey struct {
@@ -44,6 +44,17 @@ type listing struct {
 	asked         int64 // when it last asked for this block; 0 once it rests
 	prev, next    *listing
 }
+
+// listing returns that of one holder of a block, or nil.
+func (d *Directory) listing(e *entry, holder *member) *listing {
+	if e.oldest != nil && e.oldest.holder == holder {
+		return e.oldest
+	}
+	return d.later[listingKey{e, holder}]
+}
+
+// rests reports whether the holder is done with the block's crowd.
+func (l *listing) rests(now int64) bool { return now-l.asked > int64(restAfter) }
 
 func (l *listing) add(r request) {
 	l.pages, l.young, l.doomed = l.pages|r.want.Pages, l.young|r.want.Pages, l.doomed&^r.want.Pages
@@ -73,7 +84,7 @@ type request struct {
 // for each hop, so once it is half as long as the file, each holder serves
 // two and the chain becomes a tree.
 func (d *Directory) deal(turns []Turn, e *entry, r request) []Turn {
-	own := d.listings[listingKey{e, r.asker}]
+	own := d.listing(e, r.asker)
 	if own != nil {
 		// More pages of the same block: stay behind the same holder.
 		turns = d.collect(turns, e, own.prev, r)
@@ -81,7 +92,7 @@ func (d *Directory) deal(turns []Turn, e *entry, r request) []Turn {
 		return turns
 	}
 
-	resting := e.turn != nil && r.now-e.turn.asked > int64(restAfter)
+	resting := e.turn != nil && e.turn.rests(r.now)
 	start := e.turn
 	if resting {
 		// No crowd to keep in step with: spread the file over all holders.
@@ -93,7 +104,8 @@ func (d *Directory) deal(turns []Turn, e *entry, r request) []Turn {
 
 	e.arrivals++
 	first := e.turn == nil
-	if own = d.enlist(e, r.asker, r.fileBlocks); own != nil {
+	own = d.enlist(e, r.asker, r.fileBlocks)
+	if own != nil {
 		own.add(r)
 	}
 	switch {
@@ -102,7 +114,7 @@ func (d *Directory) deal(turns []Turn, e *entry, r request) []Turn {
 		e.turn, e.served = own, 0
 	default:
 		e.served++
-		if e.served >= 2 || 2*(e.arrivals-1) < r.fileBlocks {
+		if e.served >= 2 || 2*int64(e.arrivals-1) < r.fileBlocks {
 			e.turn, e.served = e.turn.next, 0
 		}
 	}
@@ -120,7 +132,8 @@ func (d *Directory) collect(turns []Turn, e *entry, start *listing, r request) [
 			d.looks++
 			earlier := l.prev
 			if l.holder.gone {
-				if d.unlist(e, l); l == start {
+				d.unlist(e, l)
+				if l == start {
 					start = earlier
 				}
 			} else if l.holder != r.asker && !slices.Contains(r.avoid, l.holder.Name) {
@@ -146,8 +159,8 @@ func (d *Directory) collect(turns []Turn, e *entry, start *listing, r request) [
 
 // maxHolders bounds the holders listed for a block. The tree for a small file
 // is all width, so it needs more of them.
-func maxHolders(fileBlocks int64) int32 {
-	return int32(max(32, 1024/max(1, fileBlocks)))
+func maxHolders(fileBlocks int64) int16 {
+	return int16(max(32, 1024/max(1, fileBlocks)))
 }
 
 // enlist adds a holder as the latest arrival. In a full ring it replaces the
@@ -169,16 +182,19 @@ func (d *Directory) enlist(e *entry, who *member, fileBlocks int64) *listing {
 	} else {
 		l.prev, l.next = e.oldest.prev, e.oldest
 		l.prev.next, l.next.prev = l, l
+		d.later[listingKey{e, who}] = l
 	}
 	e.count++
 	who.users++
-	d.listings[listingKey{e, who}] = l
+	d.listings++
 	return l
 }
 
 func (d *Directory) set(e *entry, l *listing, pages pagemesh.Pages) {
-	lost := l.pages &^ pages
-	if l.pages = pages; pages == 0 {
+	// Pages that came by a hint were never asked for, and are as young as those that were.
+	lost, gained := l.pages&^pages, pages&^l.pages
+	l.pages, l.young, l.doomed = pages, l.young|gained, l.doomed&^gained
+	if pages == 0 {
 		d.unlist(e, l)
 	} else if lost != 0 {
 		l.age()
@@ -186,9 +202,11 @@ func (d *Directory) set(e *entry, l *listing, pages pagemesh.Pages) {
 }
 
 func (d *Directory) unlist(e *entry, l *listing) {
-	delete(d.listings, listingKey{e, l.holder})
+	delete(d.later, listingKey{e, l.holder})
+	d.listings--
 	d.release(l.holder)
-	if e.count--; e.count == 0 {
+	e.count--
+	if e.count == 0 {
 		*e = entry{block: e.block}
 		return
 	}
@@ -200,6 +218,7 @@ func (d *Directory) unlist(e *entry, l *listing) {
 	}
 	if e.oldest == l {
 		e.oldest = l.next
+		delete(d.later, listingKey{e, l.next.holder})
 	}
 	l.prev.next, l.next.prev = l.next, l.prev
 }

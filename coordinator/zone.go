@@ -35,7 +35,8 @@ func Group(name pagemesh.NodeName) pagemesh.Zone {
 // the zone's answer has no turn. It reports whether there are any.
 func (q Question) Rest(zone Answer) (Question, bool) {
 	rest := q
-	rest.Wanted, rest.InZone = nil, false
+	// A hint from outside would let this node fetch there what its zone has come to hold.
+	rest.Wanted, rest.InZone, rest.WantHints = nil, false, false
 	for _, want := range q.Wanted {
 		for _, t := range zone.Turns {
 			if t.Extent.Block == want.Block {
@@ -125,11 +126,13 @@ func (o *Outside) Part(h Holding) (Holding, bool) {
 		if !l.blocks.has(e.Block) {
 			continue
 		}
-		if part.Extents = append(part.Extents, e); e.Pages == 0 {
+		part.Extents = append(part.Extents, e)
+		if e.Pages == 0 {
 			l.blocks &^= only(e.Block)
 		}
 	}
-	if o.stripes[key] = l; l.blocks == 0 {
+	o.stripes[key] = l
+	if l.blocks == 0 {
 		delete(o.stripes, key)
 	}
 	return part, len(part.Extents) > 0

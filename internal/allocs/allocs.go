@@ -1,4 +1,4 @@
-// Package allocs lets a fuzz target assert how much memory an input can cost.
+// Package allocs lets a test assert how much memory an input or a table can cost.
 package allocs
 
 import (
@@ -25,4 +25,13 @@ func total() uint64 {
 	var m runtime.MemStats
 	runtime.ReadMemStats(&m)
 	return m.TotalAlloc
+}
+
+// Live returns the bytes of the heap that are in use.
+func Live() int64 {
+	var m runtime.MemStats
+	runtime.GC()
+	runtime.GC() // pools keep their contents through one collection
+	runtime.ReadMemStats(&m)
+	return int64(m.HeapAlloc)
 }

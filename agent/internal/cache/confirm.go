@@ -3,6 +3,8 @@ package cache
 import (
 	"context"
 	"errors"
+
+	"github.com/pagemesh/pagemesh/transport"
 )
 
 // errChanged is the error of a confirmation that found another version.
@@ -40,6 +42,7 @@ func (f *File) confirm(ctx context.Context, epoch uint64, read Stamp) error {
 }
 
 func (f *File) askServer(ctx context.Context) error {
+	transport.WillWait(ctx) // it may be a forward that asks
 	since := Now()
 	v, err := f.inode.ServerVersion(ctx)
 	f.mu.Lock()

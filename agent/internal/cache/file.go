@@ -28,29 +28,35 @@ func Now() Stamp {
 	}
 }
 
-// File is the bookkeeping of one regular file.
+// File is the bookkeeping of one regular file. A node may keep millions, so a closed file of a page or
+// two takes no memory but this, and the fields are ordered to fill one of the allocator's sizes.
 type File struct {
 	store *Store
 	id    pagemesh.Identity
 	inode Inode
+	// next is another file with this inode number. The lock of the store's part guards it.
+	next *File
 
 	mu sync.Mutex // guards the rest; of Inode's methods only Keep and Shareable are called under it
 
 	version pagemesh.Version
-	known   bool // false while two observations disagree and their order is unclear
-	removed bool
 	changed Stamp // when version was first seen
 	// epoch counts retirements. Sums, flights and views belong to one epoch.
-	epoch   uint64
+	epoch uint64
+	// taints counts the events after which the kernel may hold pages that the
+	// next opener must not see. tainted lasts from each until all pages are known to have been dropped.
+	taints  uint64
+	tainted bool
+	known   bool // false while two observations disagree and their order is unclear
+	removed bool
+	fetched bool // anything, since the file was last closed
 	writers int32
 
-	// taints counts the events after which the kernel may hold pages that the
-	// next opener must not see. purged is its value as of the last known drop of all pages.
-	taints, purged uint64
-
-	blocks  map[pagemesh.Block]*block
-	flights []*Flight
-	fetched []pagemesh.Block // since the file was last closed
+	// A version of one block has it in small, whose sums start out in firstSums. Any other has its blocks in large.
+	small     block
+	firstSums [2]pagemesh.Sum
+	large     *blockTable
+	flights   *Flight // a list, the oldest first
 
 	confirmed  Stamp         // the server showed version at some time after this
 	confirming chan struct{} // closed when the running confirmation ends
@@ -137,7 +143,7 @@ func (f *File) Used(view *View) {
 
 func (f *File) used(view *View) {
 	if !view.Keep && view.taints == f.taints {
-		f.purged = f.taints
+		f.tainted = false
 		f.record()
 	}
 	view.Keep = true
@@ -188,8 +194,10 @@ func (f *File) Retire() {
 // Rest takes note that the last open has ended. Coordinators then spread
 // late readers over all holders, where in a crowd they would build a chain.
 func (f *File) Rest() {
-	if f.rest() && f.store.tier != nil {
-		f.store.tier.Rest()
+	if f.rest() {
+		for _, t := range f.store.tiers {
+			t.Rest()
+		}
 	}
 }
 
@@ -197,22 +205,20 @@ func (f *File) Rest() {
 func (f *File) rest() (fetched bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	for _, b := range f.fetched {
-		if held := f.blocks[b]; held != nil {
-			held.fetched = false
-			if f.version.Blocks() > 1 {
-				f.report(b, Resting)
-			}
+	if f.large != nil {
+		for b := range f.large.fetched {
+			f.report(b, Resting)
 		}
+		f.large.fetched = nil
 	}
-	fetched, f.fetched = f.fetched != nil, nil
+	fetched, f.fetched = f.fetched, false
 	return fetched
 }
 
 // vouched reports whether the version stands for the bytes.
 func (f *File) vouched() bool { return f.known && f.inode.Shareable() }
 
-func (f *File) clean() bool { return f.vouched() && f.writers == 0 && f.purged == f.taints }
+func (f *File) clean() bool { return f.vouched() && f.writers == 0 && !f.tainted }
 
 // settled reports whether a change would now alter the version. Timestamps tick
 // coarsely, and the server sets them before it writes the data.
@@ -224,15 +230,18 @@ func (f *File) settled() bool {
 func (f *File) retire(cause Cause) {
 	f.epoch++
 	f.taint()
-	for b := range f.blocks {
+	for _, b := range f.blockNumbers() {
 		f.report(b, cause)
 	}
-	f.count(-len(f.blocks))
-	f.blocks, f.fetched = nil, nil
+	if f.large != nil {
+		f.store.blocks.Add(-int64(len(f.large.blocks)))
+	}
+	f.small, f.large, f.fetched = block{}, nil, false
 }
 
 func (f *File) taint() {
 	f.taints++
+	f.tainted = true
 	f.record()
 }
 

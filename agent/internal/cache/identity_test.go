@@ -18,6 +18,13 @@ func TestTwinsAreToldApart(t *testing.T) {
 			}
 		}
 		want("alone", n.File, n.File, nil)
+		stranger := n.store.Add(pagemesh.Identity{File: pagemesh.File{FileSystem: pagemesh.FileSystem{1}, Inode: n.id.Inode}, Handle: 2}, n)
+		want("beside another file system's", n.File, n.File, nil)
+		defer func() {
+			if n.store.Find(stranger.id) != stranger {
+				t.Error("another file system's file is lost")
+			}
+		}()
 		twin := n.store.Add(with(2), n)
 		want("with a twin", nil, n.File, twin, nil)
 		n.store.Remove(n.File)

@@ -46,7 +46,7 @@ func (f *File) legacy(blocks []pagemesh.Block) Legacy {
 	defer f.mu.Unlock()
 	l := Legacy{File: f.id.File, Handle: f.id.Handle, Version: f.version}
 	for _, number := range blocks {
-		b := f.blocks[number]
+		b := f.block(number)
 		if b == nil {
 			continue
 		}
@@ -74,7 +74,7 @@ func (f *File) Inherit(l Legacy, followed bool) {
 func (f *File) inherit(l Legacy) (added []pagemesh.Block) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.epoch != 1 || f.purged != f.taints || !f.known || f.version != l.Version || f.id.File != l.File || !f.id.Handle.Matches(l.Handle) {
+	if f.epoch != 1 || f.tainted || !f.known || f.version != l.Version || f.id.File != l.File || !f.id.Handle.Matches(l.Handle) {
 		return nil
 	}
 	for _, old := range l.Blocks {
@@ -86,7 +86,7 @@ func (f *File) inherit(l Legacy) (added []pagemesh.Block) {
 		for i := range inherited.sums {
 			inherited.sums[i] = pagemesh.Sum(binary.BigEndian.Uint32(old.Sums[4*i:]))
 		}
-		b := f.block(e.Block)
+		b := f.addBlock(e.Block)
 		for run := range (e.Pages &^ b.pages).Runs() {
 			b.put(run, inherited.sumsOf(run))
 		}

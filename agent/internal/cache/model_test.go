@@ -24,7 +24,7 @@ func TestRandomHistories(t *testing.T) {
 				extent pagemesh.Extent
 			}
 			var fetches []fetch
-			land := func() {
+			complete := func() {
 				for _, f := range fetches {
 					n.finish(f.miss, f.extent)
 				}
@@ -41,7 +41,7 @@ func TestRandomHistories(t *testing.T) {
 				case op < 20:
 					pass(time.Duration(r.Int64N(int64(settle))))
 				case op < 30:
-					land() // the kernel waits for READs before it drops pages
+					complete() // the kernel waits for READs before it drops pages
 					views = append(views, n.open(op == 20 && !n.Writing()))
 					for offset, page := range n.pages {
 						if kept++; !bytes.Equal(page, contents(n.writes, pagemesh.Extents(offset, 1)[0])) {
@@ -54,12 +54,9 @@ func TestRandomHistories(t *testing.T) {
 					n.Observe(n.server, stamp())
 				case op < 55:
 					m := n.begin(views[max(0, len(views)-1-r.IntN(3))], e)
-					for _, fl := range m.Flights {
-						fl.Place(0)
-					}
 					fetches = append(fetches, fetch{m, e})
 				case op < 70:
-					land()
+					complete()
 				case op < 75:
 					if delete(n.pages, e.Offset()); op < 73 {
 						n.Evict(e)
@@ -73,8 +70,8 @@ func TestRandomHistories(t *testing.T) {
 						shared[v] = true
 					}
 				}
-				if got := n.store.blocks.Load(); got != int64(len(n.blocks)) {
-					t.Fatalf("seed %d, step %d: %d blocks are counted as %d", seed, step, len(n.blocks), got)
+				if got := n.store.blocks.Load(); got != int64(len(n.blockNumbers())) {
+					t.Fatalf("seed %d, step %d: %d blocks are counted as %d", seed, step, len(n.blockNumbers()), got)
 				}
 			}
 		})

@@ -134,7 +134,7 @@ func (n *node) begin(view *View, e pagemesh.Extent) *Miss {
 	return n.Begin(view, true, e.Offset(), into)
 }
 
-// finish fills a miss from the server. It lands last, so that parked askers find the node at rest.
+// finish fills a miss from the server. It completes last, so that parked askers find the node at rest.
 func (n *node) finish(m *Miss, e pagemesh.Extent) {
 	stamp()
 	data := contents(n.writes, e)
@@ -143,7 +143,7 @@ func (n *node) finish(m *Miss, e pagemesh.Extent) {
 	}
 	for _, fl := range m.Flights {
 		copy(fl.Data, data)
-		m.Land(fl, pagemesh.Sums(data), true)
+		m.Complete(fl, pagemesh.Sums(data), true)
 	}
 	m.End()
 }
@@ -153,7 +153,8 @@ func (n *node) read(view *View, e pagemesh.Extent) { n.finish(n.begin(view, e), 
 // offer returns what a peer gets, after a check of its sums.
 func (n *node) offer(ctx context.Context, v pagemesh.Version, e pagemesh.Extent, ticket coordinator.Ticket) ([]byte, error) {
 	data := make([]byte, e.Length(v.Size))
-	sums, err := n.Copy(ctx, v, e, ticket, data)
+	sums := make([]pagemesh.Sum, e.Pages.Count())
+	err := n.Copy(ctx, v, e, ticket, data, sums)
 	if err == nil && !slices.Equal(sums, pagemesh.Sums(data)) {
 		n.t.Errorf("the sums of %+v are wrong", e)
 	}

@@ -3,7 +3,6 @@ package cache
 import (
 	"context"
 	"errors"
-	"slices"
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/coordinator"
@@ -30,34 +29,32 @@ type offer struct {
 	read    Stamp
 }
 
-// Copy fills data with a gapless extent of version v for a peer, and returns
-// its sums. It waits for fetches in flight that have a lower ticket.
-func (f *File) Copy(ctx context.Context, v pagemesh.Version, e pagemesh.Extent, ticket coordinator.Ticket, data []byte) ([]pagemesh.Sum, error) {
-	o := &offer{extent: e, data: data, sums: make([]pagemesh.Sum, e.Pages.Count())}
+// Copy fills data and sums with a gapless extent of version v for a peer. It waits for fetches in flight that have a lower ticket.
+func (f *File) Copy(ctx context.Context, v pagemesh.Version, e pagemesh.Extent, ticket coordinator.Ticket, data []byte, sums []pagemesh.Sum) error {
+	o := &offer{extent: e, data: data, sums: sums}
 	if err := f.plan(o, v); err != nil {
-		return nil, err
+		return err
 	}
 	defer func() {
 		for _, fl := range o.flights {
-			fl.buffer.Release()
+			fl.miss.buffer.Release()
 		}
 	}()
 	for _, fl := range o.flights {
 		if err := o.park(ctx, fl, ticket); err != nil {
-			return nil, err
+			return err
 		}
 	}
 	for run := range o.cached.Runs() {
 		if err := f.retrieve(ctx, o, run); err != nil {
-			return nil, err
+			return err
 		}
 	}
-	if err := f.confirm(ctx, o.epoch, o.read); errors.Is(err, errChanged) {
-		return nil, ErrVersion
-	} else if err != nil {
-		return nil, err
+	err := f.confirm(ctx, o.epoch, o.read)
+	if errors.Is(err, errChanged) {
+		return ErrVersion
 	}
-	return o.sums, nil
+	return err
 }
 
 func (f *File) plan(o *offer, v pagemesh.Version) error {
@@ -70,14 +67,14 @@ func (f *File) plan(o *offer, v pagemesh.Version) error {
 		return ErrVersion
 	}
 	o.epoch, o.cached = f.epoch, o.extent.Pages
-	for _, fl := range f.flights {
-		if fl.epoch == f.epoch && fl.Extent.Block == o.extent.Block && fl.Extent.Pages&o.cached != 0 {
+	for fl := f.flights; fl != nil; fl = fl.next {
+		if fl.miss.epoch == f.epoch && fl.Extent.Block == o.extent.Block && fl.Extent.Pages&o.cached != 0 {
 			o.flights = append(o.flights, fl)
 			o.cached &^= fl.Extent.Pages
 		}
 	}
 	if o.cached != 0 {
-		b := f.blocks[o.extent.Block]
+		b := f.block(o.extent.Block)
 		if b == nil || !b.pages.Contains(o.cached) {
 			return ErrMissing
 		}
@@ -88,7 +85,7 @@ func (f *File) plan(o *offer, v pagemesh.Version) error {
 		}
 	}
 	for _, fl := range o.flights {
-		fl.buffer.Retain()
+		fl.miss.buffer.Retain()
 	}
 	return nil
 }
@@ -106,21 +103,16 @@ func Part(whole, run pagemesh.Pages, data []byte, sums []pagemesh.Sum) ([]byte, 
 
 // park waits for a flight, and copies the pages that it shares with the offer.
 func (o *offer) park(ctx context.Context, fl *Flight, ticket coordinator.Ticket) error {
-	placed := fl.placed
-	for waiting := true; waiting; {
+	changed, err := fl.Watch(ticket)
+	for ; changed != nil; changed, err = fl.Watch(ticket) {
 		select {
-		case <-fl.done:
-			waiting = false
-		case <-placed:
-			if placed = nil; fl.ticket >= ticket && !closed(fl.done) {
-				return ErrInFlight
-			}
+		case <-changed:
 		case <-ctx.Done():
 			return ctx.Err()
 		}
 	}
-	if fl.sums == nil {
-		return ErrMissing
+	if err != nil {
+		return err
 	}
 	shared := fl.Extent.Pages & o.extent.Pages
 	data, sums := o.part(shared)
@@ -140,18 +132,9 @@ func (f *File) retrieve(ctx context.Context, o *offer, run pagemesh.Pages) error
 	if err != nil {
 		return err
 	}
-	if n < len(data) || !slices.Equal(pagemesh.Sums(data), sums) {
+	if n < len(data) || !pagemesh.SumsMatch(data, sums) {
 		f.Evict(e)
 		return ErrMissing
 	}
 	return nil
-}
-
-func closed(c <-chan struct{}) bool {
-	select {
-	case <-c:
-		return true
-	default:
-		return false
-	}
 }

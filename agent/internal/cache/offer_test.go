@@ -74,18 +74,26 @@ func TestBadPageIsNotServed(t *testing.T) {
 	}
 }
 
+// Two nodes that follow hints to each other have no tickets, and would wait for each other for ever.
+func TestAskerWithoutATicketWaitsForNoFlight(t *testing.T) {
+	withNode(t, func(_ *testing.T, n *node) {
+		n.begin(n.open(false), head)
+		n.wantOffer(n.server, head, ErrInFlight)
+	})
+}
+
 func TestParking(t *testing.T) {
 	const flightsTicket = 5
 	fetched, wanted := pagemesh.Extent{Pages: 0b11110000}, pagemesh.Extent{Pages: 0b00111100}
-	land := func(n *node, m *Miss, _ func()) { n.finish(m, fetched) }
+	complete := func(n *node, m *Miss, _ func()) { n.finish(m, fetched) }
 	for name, c := range map[string]struct {
 		ticket coordinator.Ticket
 		end    func(n *node, m *Miss, leave func())
 		want   error
 	}{
-		"a later asker":    {flightsTicket + 1, land, nil},
-		"the same ticket":  {flightsTicket, land, ErrInFlight},
-		"a retry":          {0, land, ErrInFlight},
+		"a later asker":    {flightsTicket + 1, complete, nil},
+		"the same ticket":  {flightsTicket, complete, ErrInFlight},
+		"a retry":          {0, complete, ErrInFlight},
 		"the fetch fails":  {9, func(_ *node, m *Miss, _ func()) { m.Fail(m.Flights[0]) }, ErrMissing},
 		"a writer comes":   {9, func(n *node, m *Miss, _ func()) { n.open(true); n.finish(m, fetched) }, ErrMissing},
 		"the file changes": {9, func(n *node, m *Miss, _ func()) { n.write(); n.finish(m, fetched) }, ErrVersion},
@@ -108,7 +116,7 @@ func TestParking(t *testing.T) {
 				}
 			})
 			synctest.Wait()
-			m.Flights[0].Place(flightsTicket)
+			m.Flights[0].SetTicket(flightsTicket)
 			synctest.Wait()
 			c.end(n, m, leave)
 			asker.Wait()

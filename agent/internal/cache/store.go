@@ -2,19 +2,18 @@
 // each file's pages belong to, whether they may be kept and offered, their
 // sums, and the fetches in flight. It holds no file data of its own.
 //
-// Lock order: File.mu, then the listener's lock. Store.mu is never held with either.
+// Lock order: File.mu, then the listener's lock. The lock of a part of the store is never held with either.
 package cache
 
 import (
 	"cmp"
 	"context"
-	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/policy"
+	"github.com/pagemesh/pagemesh/agent/internal/shard"
 )
 
 // Inode is what the mount does for one file's bookkeeping.
@@ -56,27 +55,42 @@ type Store struct {
 	settle   time.Duration
 	limit    int64
 	listener Listener
-	tier     Tier         // nil if there is none
+	tiers    []Tier
 	blocks   atomic.Int64 // that have sums, in files of more than one
 
-	mu sync.RWMutex // guards files
-	// files has more than one for a name if they are twins: files with one inode number, and different handles.
-	files map[pagemesh.File][]*File
+	// files leads from an inode number to a list, through File.next. Those in it that are also of
+	// one file system are twins: they have one name in the directory, and different handles.
+	files shard.Table[uint64, map[uint64]*File]
 }
 
 // NewStore returns a store that keeps the sums of at most limit blocks. A
 // version is shared once it has been unchanged for settle.
-func NewStore(settle time.Duration, limit int64, l Listener) *Store {
-	return &Store{settle: settle, limit: limit, listener: l, files: map[pagemesh.File][]*File{}}
+func NewStore(settle time.Duration, limit int64, l Listener, tiers ...Tier) *Store {
+	return &Store{settle: settle, limit: limit, listener: l, tiers: tiers}
 }
 
 // Add starts the bookkeeping of an inode that has no pages.
 func (s *Store) Add(id pagemesh.Identity, inode Inode) *File {
 	f := &File{store: s, id: id, inode: inode, epoch: 1}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.files[id.File] = append(slices.DeleteFunc(s.files[id.File], func(twin *File) bool { return twin.id == id }), f)
+	part := s.files.Lock(id.Inode)
+	defer part.Unlock()
+	if part.Value == nil {
+		part.Value = map[uint64]*File{}
+	}
+	f.next = without(part.Value[id.Inode], func(other *File) bool { return other.id == id })
+	part.Value[id.Inode] = f
 	return f
+}
+
+// without takes the file that match picks, if there is one, out of a list.
+func without(list *File, match func(*File) bool) *File {
+	for at := &list; *at != nil; at = &(*at).next {
+		if f := *at; match(f) {
+			*at, f.next = f.next, nil
+			break
+		}
+	}
+	return list
 }
 
 // Resume starts the bookkeeping of an inode that an earlier worker served. Its
@@ -87,7 +101,7 @@ func (s *Store) Resume(id pagemesh.Identity, inode Inode, kept *pagemesh.Version
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if kept == nil {
-		f.taints++
+		f.taints, f.tainted = 1, true
 	} else {
 		f.version, f.known, f.changed = *kept, true, Now()
 	}
@@ -97,13 +111,13 @@ func (s *Store) Resume(id pagemesh.Identity, inode Inode, kept *pagemesh.Version
 // Remove ends the offers of a file: the kernel has dropped the inode, or its
 // number now belongs to another file.
 func (s *Store) Remove(f *File) {
-	s.mu.Lock()
-	if rest := slices.DeleteFunc(s.files[f.id.File], func(twin *File) bool { return twin == f }); len(rest) > 0 {
-		s.files[f.id.File] = rest
+	part := s.files.Lock(f.id.Inode)
+	if rest := without(part.Value[f.id.Inode], func(other *File) bool { return other == f }); rest != nil {
+		part.Value[f.id.Inode] = rest
 	} else {
-		delete(s.files, f.id.File)
+		delete(part.Value, f.id.Inode)
 	}
-	s.mu.Unlock()
+	part.Unlock()
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.retire(Evicted)
@@ -112,9 +126,7 @@ func (s *Store) Remove(f *File) {
 
 // Find returns a file's bookkeeping, or nil. An unknown handle finds none among twins.
 func (s *Store) Find(id pagemesh.Identity) *File {
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	twins := s.files[id.File]
+	twins := s.appendTwins(make([]*File, 0, 2), id.File)
 	for _, f := range twins {
 		if len(twins) == 1 && f.id.Handle.Matches(id.Handle) || f.id == id && id.Handle != 0 {
 			return f
@@ -124,18 +136,33 @@ func (s *Store) Find(id pagemesh.Identity) *File {
 }
 
 // Twins returns the bookkeeping of all files that the directory knows by one name.
-func (s *Store) Twins(name pagemesh.File) []*File {
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	return slices.Clone(s.files[name])
+func (s *Store) Twins(name pagemesh.File) []*File { return s.appendTwins(nil, name) }
+
+// appendTwins lets its caller keep the result on the stack.
+func (s *Store) appendTwins(twins []*File, name pagemesh.File) []*File {
+	part := s.files.Lock(name.Inode)
+	defer part.Unlock()
+	for f := part.Value[name.Inode]; f != nil; f = f.next {
+		if f.id.File == name {
+			twins = append(twins, f)
+		}
+	}
+	return twins
+}
+
+// AddHeld adds to each extent the pages of its block that any twin holds of a version, or is fetching.
+func (s *Store) AddHeld(name pagemesh.File, v pagemesh.Version, extents []pagemesh.Extent) {
+	for _, f := range s.appendTwins(make([]*File, 0, 2), name) {
+		for i, e := range extents {
+			extents[i].Pages |= f.Holds(v, e.Block)
+		}
+	}
 }
 
 // Rivalled reports whether a file here has the same inode number, and for sure another handle.
 // For an unknown handle, that takes two.
 func (s *Store) Rivalled(id pagemesh.Identity) bool {
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	for _, f := range s.files[id.File] {
+	for _, f := range s.appendTwins(make([]*File, 0, 2), id.File) {
 		if !f.id.Handle.Matches(id.Handle) {
 			return true
 		}
@@ -144,12 +171,13 @@ func (s *Store) Rivalled(id pagemesh.Identity) bool {
 	return false
 }
 
-func (s *Store) all() []*File {
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	all := make([]*File, 0, len(s.files))
-	for _, twins := range s.files {
-		all = append(all, twins...)
+func (s *Store) all() (all []*File) {
+	for part := range s.files.All() {
+		for _, f := range *part {
+			for ; f != nil; f = f.next {
+				all = append(all, f)
+			}
+		}
 	}
 	return all
 }

@@ -31,8 +31,8 @@ func TestSumsAreBounded(t *testing.T) {
 		n.store.limit = 2
 		view := n.open(false)
 		for i := range pagemesh.Block(30) {
-			if n.read(view, pagemesh.Extent{Block: i % 3, Pages: 1}); len(n.blocks) > 2 || len(n.fetched) > 7 {
-				t.Fatalf("%d blocks have sums, and %d count as fetched", len(n.blocks), len(n.fetched))
+			if n.read(view, pagemesh.Extent{Block: i % 3, Pages: 1}); len(n.large.blocks) > 2 || len(n.large.fetched) > 2 {
+				t.Fatalf("%d blocks have sums, and %d count as fetched", len(n.large.blocks), len(n.large.fetched))
 			}
 		}
 	})

@@ -5,42 +5,28 @@ import (
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/buffer"
-	"github.com/pagemesh/pagemesh/agent/internal/policy"
 )
 
 // Tier keeps what this node fetches. Its methods do not wait, and are called with no lock held.
 type Tier interface {
 	// Keep follows the reply to a miss.
-	Keep(Landing)
+	Keep(Fetch)
 	// Rest says that a file's last open has ended, so that no more of it will come for now.
 	Rest()
 }
 
-// SetTier must precede the first miss.
-func (s *Store) SetTier(t Tier) { s.tier = t }
-
-// Source is where a flight's data has come from.
-type Source uint8
-
-// The sources. A flight has the first of them that gave it any page.
-const (
-	FromOrigin Source = iota
-	FromPeer
-	FromDisk
-)
-
-// Landing is the flights of a miss that a Tier may lack.
-type Landing struct {
+// Fetch is the pages of a miss that a Tier may lack.
+type Fetch struct {
 	ID      pagemesh.Identity
 	Version pagemesh.Version
 	Epoch   Epoch
-	// Buffer has the flights' data. Retain it to keep them.
-	Buffer  *buffer.Buffer
-	Flights []Landed
+	// Buffer has the runs' data. Retain it to keep them.
+	Buffer *buffer.Buffer
+	Runs   []Run
 }
 
-// Landed is a gapless extent that may be offered, once its Epoch has been confirmed after Read.
-type Landed struct {
+// Run is a gapless extent that may be offered, once its Epoch has been confirmed after Read.
+type Run struct {
 	Extent pagemesh.Extent
 	Data   []byte
 	Source Source
@@ -61,29 +47,26 @@ func (e Epoch) Confirm(ctx context.Context, read Stamp) error {
 	return e.file.confirm(ctx, e.number, read)
 }
 
-// Priority is that of the file's path.
-func (m *Miss) Priority() policy.Priority { return m.file.inode.Priority() }
-
-// handOn gives the tier what has landed.
+// handOn gives the tier the complete flights. All have ended, so it needs no lock.
 func (m *Miss) handOn(t Tier) {
-	l := Landing{ID: m.ID, Version: m.Version, Epoch: Epoch{m.file, m.epoch}, Buffer: m.buffer}
+	fetch := Fetch{ID: m.ID, Version: m.Version, Epoch: Epoch{m.file, m.epoch}, Buffer: m.buffer}
 	for _, fl := range m.Flights {
-		if closed(fl.done) && fl.sums != nil && fl.Source != FromDisk {
-			l.Flights = append(l.Flights, Landed{fl.Extent, fl.Data, fl.Source, fl.read})
+		if fl.sums != nil && fl.Source != FromDisk {
+			fetch.Runs = append(fetch.Runs, Run{fl.Extent, fl.Data, fl.Source, fl.read})
 		}
 	}
-	if len(l.Flights) > 0 {
-		t.Keep(l)
+	if len(fetch.Runs) > 0 {
+		t.Keep(fetch)
 	}
 }
 
 // Offers returns the pages of an extent that Copy could give of a version, without their data.
-func (f *File) Offers(v pagemesh.Version, e pagemesh.Extent) (_ Epoch, offered []Landed) {
+func (f *File) Offers(v pagemesh.Version, e pagemesh.Extent) (_ Epoch, offered []Run) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if b := f.blocks[e.Block]; b != nil && f.vouched() && v == f.version {
+	if b := f.block(e.Block); b != nil && f.vouched() && v == f.version {
 		for run := range (b.pages & e.Pages).Runs() {
-			offered = append(offered, Landed{Extent: pagemesh.Extent{Block: e.Block, Pages: run}, Read: b.read})
+			offered = append(offered, Run{Extent: pagemesh.Extent{Block: e.Block, Pages: run}, Read: b.read})
 		}
 	}
 	return Epoch{f, f.epoch}, offered

@@ -6,7 +6,6 @@ import (
 	"context"
 	"math/bits"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -14,7 +13,7 @@ import (
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
-	"github.com/pagemesh/pagemesh/agent/internal/disk"
+	"github.com/pagemesh/pagemesh/agent/internal/shard"
 	"github.com/pagemesh/pagemesh/coordinator"
 	"github.com/pagemesh/pagemesh/transport"
 )
@@ -35,6 +34,12 @@ type Coordinators interface {
 	Report(context.Context, pagemesh.Node, []coordinator.Holding) error
 }
 
+// Holder has pages: the page cache, or a disk.
+type Holder interface {
+	// AddHeld adds to each extent of one stripe the pages that are held of its block. The directory does not tell twins apart.
+	AddHeld(pagemesh.File, pagemesh.Version, []pagemesh.Extent)
+}
+
 type stripe struct {
 	file    pagemesh.File
 	version pagemesh.Version
@@ -46,51 +51,43 @@ type blocks uint64
 
 type change struct{ all, evicted blocks }
 
+// queue has the blocks of one kind that wait to be reported.
+type queue struct {
+	stripes shard.Table[stripe, map[stripe]change] // nothing is called under its locks
+	length  atomic.Int64
+}
+
 // Outbox collects the blocks whose listing is out of date. It looks up what
 // they hold only when it sends, so no report is older than its batch.
 type Outbox struct {
-	discards     bool
-	disk         *disk.Tier // nil if there is none
-	wake         chan struct{}
-	flushes      chan chan struct{}
-	sent, blocks atomic.Uint64
-
-	mu            sync.Mutex // guards the queues; nothing is called under it
-	urgent, after map[stripe]change
+	discards              bool
+	losses, announcements queue
+	wake                  chan struct{}
+	flushes               chan chan struct{}
+	sent, blocks          atomic.Uint64
 }
 
 // NewOutbox returns an outbox, which keeps quiet about evictions unless discards is set.
 func NewOutbox(discards bool) *Outbox {
-	return &Outbox{discards: discards, wake: make(chan struct{}, 1), flushes: make(chan chan struct{}), urgent: map[stripe]change{}, after: map[stripe]change{}}
+	return &Outbox{discards: discards, wake: make(chan struct{}, 1), flushes: make(chan chan struct{})}
 }
-
-// UseDisk has a tier's pages reported with those in RAM. It must precede Run.
-func (o *Outbox) UseDisk(tier *disk.Tier) { o.disk = tier }
 
 // Sent returns the batches of discards sent, and the blocks in them.
 func (o *Outbox) Sent() (batches, blocks uint64) { return o.sent.Load(), o.blocks.Load() }
 
 // Changed queues a block. Losses go ahead of announcements.
 func (o *Outbox) Changed(file pagemesh.File, v pagemesh.Version, b pagemesh.Block, cause cache.Cause) {
-	if cause == cache.Evicted && !o.discards {
-		return
-	}
 	key, bit := stripe{file, v, b.Stripe()}, blocks(1)<<(b%pagemesh.StripeBlocks)
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	queue := o.urgent
-	if cause == cache.Resting {
-		queue = o.after
-	}
-	c, queued := queue[key]
-	if !queued && len(queue) >= maxStripes {
+	switch {
+	case cause == cache.Resting:
+		o.announcements.add(key, change{all: bit})
+	case cause == cache.Withdrawn:
+		o.losses.add(key, change{all: bit})
+	case o.discards:
+		o.losses.add(key, change{all: bit, evicted: bit})
+	default:
 		return
 	}
-	c.all |= bit
-	if cause == cache.Evicted {
-		c.evicted |= bit
-	}
-	queue[key] = c
 	select {
 	case o.wake <- struct{}{}:
 	default:
@@ -98,17 +95,17 @@ func (o *Outbox) Changed(file pagemesh.File, v pagemesh.Version, b pagemesh.Bloc
 }
 
 // Run sends the queues until ctx ends.
-func (o *Outbox) Run(ctx context.Context, store *cache.Store, to Coordinators) {
+func (o *Outbox) Run(ctx context.Context, to Coordinators, holders ...Holder) {
 	for {
 		select {
 		case <-ctx.Done():
 			return
 		case done := <-o.flushes:
-			o.Send(ctx, store, to)
+			o.Send(ctx, to, holders...)
 			close(done)
 		case <-o.wake:
 		}
-		for more := true; more; more = o.Send(ctx, store, to) {
+		for more := true; more; more = o.Send(ctx, to, holders...) {
 			select {
 			case <-ctx.Done():
 				return
@@ -139,19 +136,22 @@ type report struct {
 
 // Send makes one round, and reports whether anything is left. Reports keep their
 // order because only the goroutine of Run calls it.
-func (o *Outbox) Send(ctx context.Context, store *cache.Store, to Coordinators) bool {
+func (o *Outbox) Send(ctx context.Context, to Coordinators, holders ...Holder) bool {
 	reports := map[pagemesh.Node]report{}
-	urgent, after, more := o.take()
-	for resting, queue := range map[bool]map[stripe]change{false: urgent, true: after} {
-		for key, c := range queue {
+	room := roundStripes
+	for _, q := range [...]*queue{&o.losses, &o.announcements} {
+		taken := q.take(room)
+		room -= len(taken)
+		for key, c := range taken {
 			if owner, ok := to.Owner(key.file, key.index); ok {
 				r := reports[owner]
-				r.holdings = append(r.holdings, o.holding(store, key, c.all, resting))
+				r.holdings = append(r.holdings, holding(key, c.all, q == &o.announcements, holders))
 				r.evicted += bits.OnesCount64(uint64(c.evicted))
 				reports[owner] = r
 			}
 		}
 	}
+	more := o.losses.length.Load()+o.announcements.length.Load() > 0
 	var senders errgroup.Group
 	senders.SetLimit(maxSending)
 	for owner, r := range reports {
@@ -172,48 +172,53 @@ func (o *Outbox) Send(ctx context.Context, store *cache.Store, to Coordinators) 
 	return more
 }
 
-func (o *Outbox) take() (urgent, after map[stripe]change, more bool) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	urgent = takeUpTo(&o.urgent, roundStripes)
-	after = takeUpTo(&o.after, roundStripes-len(urgent))
-	return urgent, after, len(o.urgent)+len(o.after) > 0
+func holding(key stripe, changed blocks, resting bool, holders []Holder) coordinator.Holding {
+	extents := make([]pagemesh.Extent, bits.OnesCount64(uint64(changed)))
+	for i := range extents {
+		extents[i].Block = pagemesh.Block(key.index)*pagemesh.StripeBlocks + pagemesh.Block(bits.TrailingZeros64(uint64(changed)))
+		changed &= changed - 1
+	}
+	for _, h := range holders {
+		h.AddHeld(key.file, key.version, extents)
+	}
+	return coordinator.Holding{File: key.file, Version: key.version, Extents: extents, Resting: resting}
 }
 
-func takeUpTo(queue *map[stripe]change, n int) map[stripe]change {
-	taken := map[stripe]change{}
-	if len(*queue) <= n {
-		taken, *queue = *queue, taken // a map keeps its memory, so start a new one
-		return taken
-	}
-	for key, c := range *queue {
-		if len(taken) == n {
-			break
+func (q *queue) add(key stripe, c change) {
+	part := q.stripes.Lock(key)
+	defer part.Unlock()
+	old, queued := part.Value[key]
+	if !queued {
+		if q.length.Load() >= maxStripes {
+			return
 		}
-		taken[key] = c
-		delete(*queue, key)
+		q.length.Add(1)
+	}
+	if part.Value == nil {
+		part.Value = map[stripe]change{}
+	}
+	part.Value[key] = change{old.all | c.all, old.evicted | c.evicted}
+}
+
+// take removes up to n stripes. Each part gives its share of them, so that none waits for ever under load.
+func (q *queue) take(n int) map[stripe]change {
+	taken := map[stripe]change{}
+	for before := -1; before < len(taken) && len(taken) < n && q.length.Load() > 0; {
+		before = len(taken)
+		for part := range q.stripes.All() {
+			limit := min(n, len(taken)+roundStripes/shard.Count)
+			for key, c := range *part {
+				if len(taken) == limit {
+					break
+				}
+				taken[key] = change{taken[key].all | c.all, taken[key].evicted | c.evicted}
+				delete(*part, key)
+				q.length.Add(-1)
+			}
+			if len(*part) == 0 {
+				*part = nil // a map keeps its memory
+			}
+		}
 	}
 	return taken
-}
-
-func (o *Outbox) holding(store *cache.Store, key stripe, changed blocks, resting bool) coordinator.Holding {
-	h := coordinator.Holding{File: key.file, Version: key.version, Resting: resting}
-	files := store.Twins(key.file) // the directory does not tell them apart
-	for ; changed != 0; changed &= changed - 1 {
-		e := pagemesh.Extent{Block: pagemesh.Block(key.index)*pagemesh.StripeBlocks + pagemesh.Block(bits.TrailingZeros64(uint64(changed)))}
-		for _, file := range files {
-			e.Pages |= file.Holds(key.version, e.Block)
-		}
-		h.Extents = append(h.Extents, e)
-	}
-	if o.disk == nil {
-		return h
-	}
-	for _, twin := range o.disk.Twins(disk.Key{File: key.file, Version: key.version, Stripe: key.index}) {
-		stored := twin.Held.Pages(twin.Key)
-		for i, e := range h.Extents {
-			h.Extents[i].Pages |= stored.Of(e.Block)
-		}
-	}
-	return h
 }

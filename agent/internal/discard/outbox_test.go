@@ -76,7 +76,7 @@ func TestReportSaysWhatIsHeldWhenItIsSent(t *testing.T) {
 	view := file.Open(version, cache.Now(), false)
 	read := func(b pagemesh.Block) {
 		m := file.Begin(&view, true, b.Offset(), buffer.Get(2*pagemesh.PageSize))
-		m.Land(m.Flights[0], make([]pagemesh.Sum, 2), true)
+		m.Complete(m.Flights[0], make([]pagemesh.Sum, 2), true)
 		m.End()
 	}
 	for _, e := range []pagemesh.Extent{{Block: 64, Pages: 0b11}, {Block: 65, Pages: 0b11}, {Block: 127, Pages: 0b01}} {
@@ -84,7 +84,7 @@ func TestReportSaysWhatIsHeldWhenItIsSent(t *testing.T) {
 		file.Evict(e)
 	}
 	read(65)
-	more := o.Send(t.Context(), store, to)
+	more := o.Send(t.Context(), to, store)
 	want := []coordinator.Holding{{File: id, Version: version, Extents: []pagemesh.Extent{{Block: 64}, {Block: 65, Pages: 0b11}, {Block: 127, Pages: 0b10}}}}
 	if batches, blocks := o.Sent(); more || batches != 1 || blocks != 3 || !reflect.DeepEqual(to.holdings, want) {
 		t.Errorf("%d batches of %d blocks: %+v", batches, blocks, to.holdings)
@@ -95,7 +95,7 @@ func TestWithoutDiscardsOnlyEvictionsAreKeptQuiet(t *testing.T) {
 	for cause, want := range map[cache.Cause]int{cache.Evicted: 0, cache.Withdrawn: 1, cache.Resting: 1} {
 		o, to := NewOutbox(false), &pair{}
 		queueStripes(o, 1, cause)
-		o.Send(t.Context(), newStore(o), to)
+		o.Send(t.Context(), to, newStore(o))
 		if batches, _ := o.Sent(); to.heard() != want || batches != 0 || want > 0 && to.holdings[0].Resting != (cause == cache.Resting) {
 			t.Errorf("cause %d: %d batches, %+v", cause, batches, to.holdings)
 		}
@@ -111,7 +111,7 @@ func TestLossesGoFirstInBoundedRounds(t *testing.T) {
 		more                  bool
 	}{{roundStripes, 0, true}, {1, 10, false}, {0, 0, false}} {
 		to, announcements := &pair{}, 0
-		more := o.Send(t.Context(), newStore(o), to)
+		more := o.Send(t.Context(), to, newStore(o))
 		for _, h := range to.holdings {
 			if h.Resting {
 				announcements++
@@ -127,15 +127,16 @@ func TestFullQueueTakesNoNewStripe(t *testing.T) {
 	o := NewOutbox(true)
 	queueStripes(o, maxStripes+1, cache.Evicted)
 	o.Changed(id, version, 1, cache.Evicted)
-	if first := o.urgent[stripe{id, version, 0}]; len(o.urgent) != maxStripes || first.all != 0b11 {
-		t.Errorf("%d stripes are queued, the first with blocks %#b", len(o.urgent), first.all)
+	queued := o.losses.take(2 * maxStripes)
+	if first := queued[stripe{id, version, 0}]; len(queued) != maxStripes || first.all != 0b11 {
+		t.Errorf("%d stripes are queued, the first with blocks %#b", len(queued), first.all)
 	}
 }
 
 func TestDeadCoordinatorCostsOnlyItsOwnReports(t *testing.T) {
 	o, to := NewOutbox(true), &pair{down: "odd"}
 	queueStripes(o, 6, cache.Evicted)
-	more := o.Send(t.Context(), newStore(o), to)
+	more := o.Send(t.Context(), to, newStore(o))
 	if batches, blocks := o.Sent(); more || to.heard() != 3 || batches != 1 || blocks != 3 {
 		t.Errorf("%d holdings arrived; %d batches of %d blocks count as sent", to.heard(), batches, blocks)
 	}
@@ -147,7 +148,7 @@ func TestRunPacesItsRoundsAndFlushes(t *testing.T) {
 		ctx, stop := context.WithCancel(t.Context())
 		defer stop()
 		queueStripes(o, roundStripes+1, cache.Evicted)
-		go o.Run(ctx, newStore(o), to)
+		go o.Run(ctx, to, newStore(o))
 		for _, want := range []int{0, roundStripes, roundStripes + 1} {
 			if synctest.Wait(); to.heard() != want {
 				t.Errorf("%d holdings have arrived, want %d", to.heard(), want)

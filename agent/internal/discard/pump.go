@@ -65,7 +65,8 @@ func (p *Pump) Run(ctx context.Context, store *cache.Store, evict func(bpf.Evict
 			evict(e)
 		}
 		p.lost.Add(batch.Lost)
-		if damaged = damaged || batch.Lost > 0; damaged && time.Since(repaired) >= repairEvery {
+		damaged = damaged || batch.Lost > 0
+		if damaged && time.Since(repaired) >= repairEvery {
 			log.Info("the probes' maps were full; comparing the bookkeeping with the page cache", "lost", p.Lost())
 			store.Reconcile()
 			damaged, repaired = false, time.Now()

@@ -24,30 +24,30 @@ const (
 var errSlow = errors.New("the disk tier has not finished in time; see pagemesh status")
 
 // Keep is part of cache.Tier.
-func (t *Tier) Keep(l cache.Landing) {
-	priority := l.Epoch.File().Inode().Priority()
+func (t *Tier) Keep(f cache.Fetch) {
+	priority := f.Epoch.File().Inode().Priority()
 	if priority == policy.Never {
 		return
 	}
-	for rest := l.Flights; len(rest) > 0; {
+	for rest := f.Runs; len(rest) > 0; {
 		stripe, n := rest[0].Extent.Block.Stripe(), 1
 		for n < len(rest) && rest[n].Extent.Block.Stripe() == stripe {
 			n++
 		}
-		t.enqueue(jobKey{KeyOf(l.ID, l.Version, stripe), l.Epoch}, rankOf(priority), l.Buffer, rest[:n])
+		t.enqueue(jobKey{KeyOf(f.ID, f.Version, stripe), f.Epoch}, rankOf(priority), f.Buffer, rest[:n])
 		rest = rest[n:]
 	}
 }
 
-func (t *Tier) enqueue(k jobKey, rank store.Rank, from *buffer.Buffer, flights []cache.Landed) {
+func (t *Tier) enqueue(k jobKey, rank store.Rank, from *buffer.Buffer, runs []cache.Run) {
 	if t.condition.Load().fault == nil {
-		if t.queue.add(k, rank, from, flights) {
+		if t.queue.add(k, rank, from, runs) {
 			return
 		}
 		t.behind()
 	}
-	for _, fl := range flights {
-		t.counts.dropped.Add(uint64(fl.Extent.Length(k.Version.Size)))
+	for _, run := range runs {
+		t.counts.dropped.Add(uint64(run.Extent.Length(k.Version.Size)))
 	}
 }
 
@@ -74,8 +74,8 @@ func (t *Tier) Adopt(k Key, file *cache.File) (lacking bool) {
 	t.use(k, rankOf(priority))
 	for i, pages := range all {
 		epoch, offered := file.Offers(k.Version, pagemesh.Extent{Block: k.Block(i), Pages: pages &^ held[i]})
-		for _, fl := range offered {
-			pages &^= fl.Extent.Pages
+		for _, run := range offered {
+			pages &^= run.Extent.Pages
 		}
 		if lacking = lacking || pages&^held[i] != 0; len(offered) > 0 {
 			t.enqueue(jobKey{k, epoch}, rankOf(priority), nil, offered)
@@ -218,7 +218,7 @@ func (w *writer) retrieve(ctx context.Context, j *job) (parts []store.Part, buff
 			continue
 		}
 		into := buffer.Get(run.To - run.From)
-		if _, err := j.epoch.File().Copy(ctx, j.Version, n.Extent, 0, into.Bytes()); err != nil {
+		if j.epoch.File().Copy(ctx, j.Version, n.Extent, 0, into.Bytes(), make([]pagemesh.Sum, n.Pages.Count())) != nil {
 			w.counts.dropped.Add(uint64(run.To - run.From))
 			w.behind()
 			into.Release()

@@ -68,13 +68,13 @@ type waiter struct {
 	done chan struct{}
 }
 
-// add reports whether there was room for some flights of one stripe. Their data is in from, unless that is nil.
-func (q *queue) add(k jobKey, rank store.Rank, from *buffer.Buffer, flights []cache.Landed) bool {
+// add reports whether there was room for some runs of one stripe. Their data is in from, unless that is nil.
+func (q *queue) add(k jobKey, rank store.Rank, from *buffer.Buffer, runs []cache.Run) bool {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	hold := from != nil && q.held+cap(from.Bytes()) <= maxHeld
 	j := q.open[k]
-	if j == nil && q.jobs >= maxJobs || !hold && q.named+len(flights) > maxNamed {
+	if j == nil && q.jobs >= maxJobs || !hold && q.named+len(runs) > maxNamed {
 		return false
 	}
 	if j == nil {
@@ -91,13 +91,13 @@ func (q *queue) add(k jobKey, rank store.Rank, from *buffer.Buffer, flights []ca
 		from.Retain()
 		j.buffers, q.held = append(j.buffers, from), q.held+cap(from.Bytes())
 	}
-	for _, fl := range flights {
-		run := k.Run(fl.Extent)
-		j.read, j.bytes, q.size = max(j.read, fl.Read), j.bytes+run.To-run.From, q.size+run.To-run.From
-		if own := fl.Source == cache.FromOrigin; hold {
-			j.parts = append(j.parts, store.Part{Offset: run.From, Data: fl.Data, Own: own})
+	for _, r := range runs {
+		run := k.Run(r.Extent)
+		j.read, j.bytes, q.size = max(j.read, r.Read), j.bytes+run.To-run.From, q.size+run.To-run.From
+		if own := r.Source == cache.FromOrigin; hold {
+			j.parts = append(j.parts, store.Part{Offset: run.From, Data: r.Data, Own: own})
 		} else {
-			j.named, q.named = append(j.named, named{fl.Extent, own}), q.named+1
+			j.named, q.named = append(j.named, named{r.Extent, own}), q.named+1
 		}
 	}
 	if q.held > maxHeld/2 {

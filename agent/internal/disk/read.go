@@ -154,6 +154,16 @@ func (t *Tier) Twins(k Key) []store.Stripe {
 	return twins
 }
 
+// AddHeld is part of discard.Holder.
+func (t *Tier) AddHeld(file pagemesh.File, v pagemesh.Version, extents []pagemesh.Extent) {
+	for _, twin := range t.Twins(Key{File: file, Version: v, Stripe: extents[0].Block.Stripe()}) {
+		stored := twin.Held.Pages(twin.Key)
+		for i, e := range extents {
+			extents[i].Pages |= stored.Of(e.Block)
+		}
+	}
+}
+
 // Empty reports whether there is no chunk to read.
 func (t *Tier) Empty() bool {
 	s := t.condition.Load().store

@@ -134,6 +134,31 @@ func Open(c Config) (*Tier, error) {
 	return t, nil
 }
 
+// Drain precedes a hand-over. A worker cannot end while one of its threads waits
+// for a hung disk, and programs would wait for its successor all that time.
+func (t *Tier) Drain() error {
+	deadline := time.Now().Add(Patience)
+	t.flushBriefly()
+	for ; t.Hung(); time.Sleep(10 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			return fmt.Errorf("the disk of %q does not answer, and the worker could not end; try again when it does", t.Dir)
+		}
+	}
+	return nil
+}
+
+// Stop is Close, after a moment for what has been read to reach the disk.
+func (t *Tier) Stop() {
+	t.flushBriefly()
+	t.Close()
+}
+
+func (t *Tier) flushBriefly() {
+	ctx, cancel := context.WithTimeout(context.Background(), Patience)
+	defer cancel()
+	_ = t.Flush(ctx) // the rest is read again when it is needed
+}
+
 // Close frees the directory, unless the disk hangs. Readers may go on, and find nothing.
 func (t *Tier) Close() {
 	t.stop()

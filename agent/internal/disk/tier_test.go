@@ -53,8 +53,7 @@ func newNode(t *testing.T, size int) *node {
 			t.Fatalf("the tier does not open: %+v", n.Stats())
 		}
 	}
-	books := cache.NewStore(time.Second, 1<<20, n)
-	books.SetTier(n.Tier)
+	books := cache.NewStore(time.Second, 1<<20, n, n.Tier)
 	n.file = books.Add(pagemesh.Identity{File: n.key.File}, n)
 	n.view = n.file.Open(n.key.Version, cache.Now(), false)
 	return n
@@ -97,7 +96,7 @@ func (n *node) fetch(source cache.Source) {
 		for _, fl := range m.Flights {
 			copy(fl.Data, n.data[fl.Extent.Offset():])
 			fl.Source = source
-			m.Land(fl, pagemesh.Sums(fl.Data), source == cache.FromOrigin)
+			m.Complete(fl, pagemesh.Sums(fl.Data), source == cache.FromOrigin)
 		}
 		m.End()
 		into.Release()

@@ -4,11 +4,11 @@ package meter
 import (
 	"maps"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/agent/internal/shard"
 )
 
 // Meter is safe for concurrent use. Its zero value is ready.
@@ -48,7 +48,8 @@ func (t *Timer) Since(start time.Time) {
 func (t *Timer) Read() Latency {
 	l := Latency{Seconds: time.Duration(t.total.Load()).Seconds()}
 	for i := range t.buckets {
-		if l.Count += t.buckets[i].Load(); i < len(Bounds) {
+		l.Count += t.buckets[i].Load()
+		if i < len(Bounds) {
 			l.Buckets[i] = l.Count
 		}
 	}
@@ -61,35 +62,37 @@ type Traffic struct {
 	Served  uint64 `json:"served"`
 }
 
-// generation is how many other keys may pass before an idle one can be forgotten.
+// generation is about how many other keys may pass before an idle one can be forgotten.
 const generation = 512
 
 // Table adds up the traffic of the keys that were active last.
 type Table[K comparable] struct {
-	mu            sync.Mutex // guards the maps
-	recent, older map[K]Traffic
+	parts shard.Table[K, generations[K]]
 }
+
+type generations[K comparable] struct{ recent, older map[K]Traffic }
 
 // Add counts traffic.
 func (t *Table[K]) Add(key K, more Traffic) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	sum, ok := t.recent[key]
+	part := t.parts.Lock(key)
+	defer part.Unlock()
+	g := &part.Value
+	sum, ok := g.recent[key]
 	if !ok {
-		sum = t.older[key]
-		if t.recent == nil || len(t.recent) == generation {
-			t.older, t.recent = t.recent, map[K]Traffic{}
+		sum = g.older[key]
+		if g.recent == nil || len(g.recent) == generation/shard.Count {
+			g.older, g.recent = g.recent, map[K]Traffic{}
 		}
 	}
-	t.recent[key] = Traffic{sum.Fetched + more.Fetched, sum.Served + more.Served}
+	g.recent[key] = Traffic{sum.Fetched + more.Fetched, sum.Served + more.Served}
 }
 
 // Read returns each key's traffic since it entered the table.
 func (t *Table[K]) Read() map[K]Traffic {
-	t.mu.Lock()
-	defer t.mu.Unlock()
 	all := map[K]Traffic{}
-	maps.Copy(all, t.older)
-	maps.Copy(all, t.recent)
+	for g := range t.parts.All() {
+		maps.Copy(all, g.older)
+		maps.Copy(all, g.recent)
+	}
 	return all
 }

@@ -10,8 +10,9 @@ import (
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/disk"
+	"github.com/pagemesh/pagemesh/agent/internal/disk/store"
 	"github.com/pagemesh/pagemesh/agent/internal/meter"
-	"github.com/pagemesh/pagemesh/coordinator"
+	"github.com/pagemesh/pagemesh/transport"
 )
 
 const (
@@ -25,13 +26,12 @@ const (
 // Recipes calls a node's disk.Tier.Answer.
 type Recipes func(ctx context.Context, to pagemesh.Node, message []byte) ([]byte, error)
 
-// onDisk is the fetcher's use of the disk tier.
-type onDisk struct {
-	tier          *disk.Tier
-	call          Recipes
-	timer         *meter.Timer
-	costs         costs
-	bytes, reused atomic.Uint64
+// Disk is a disk tier as a source of pages, for this node's misses and for peers.
+type Disk struct {
+	*disk.Tier
+	call                    Recipes
+	timer                   *meter.Timer
+	fetched, reused, served atomic.Uint64
 
 	mu      sync.Mutex // guards recipes; nothing is called under it
 	recipes map[disk.Key]*recipe
@@ -44,93 +44,93 @@ type recipe struct {
 	pieces disk.Recipe
 }
 
-// UseDisk puts a tier in front of the peers. It must precede the first miss.
-func (f *Fetcher) UseDisk(tier *disk.Tier, call Recipes, timer *meter.Timer) {
-	f.disk = &onDisk{tier: tier, call: call, timer: timer, recipes: map[disk.Key]*recipe{}}
-	f.disk.costs.start()
+// NewDisk returns a Disk that times its reads for misses with timer.
+func NewDisk(tier *disk.Tier, call Recipes, timer *meter.Timer) *Disk {
+	return &Disk{Tier: tier, call: call, timer: timer, recipes: map[disk.Key]*recipe{}}
 }
 
-// DiskBytes returns the bytes of misses that the disk has filled, and how many of those by a holder's recipe.
-func (f *Fetcher) DiskBytes() (all, reused uint64) {
-	if f.disk == nil {
-		return 0, 0
-	}
-	return f.disk.bytes.Load(), f.disk.reused.Load()
+// Bytes returns the bytes of misses that the disk has filled, how many of those by a holder's recipe, and the bytes that it has given for peers.
+func (d *Disk) Bytes() (fetched, reused, served uint64) {
+	return d.fetched.Load(), d.reused.Load(), d.served.Load()
 }
 
-func (j job) key(wants []disk.Want) disk.Key {
-	return disk.KeyOf(j.miss.ID, j.miss.Version, wants[0].Extent.Block.Stripe())
+func (r *request) key() disk.Key {
+	return disk.KeyOf(r.miss.ID, r.miss.Version, r.parts[0].Extent.Block.Stripe())
 }
 
-// fillFromDisk lands the flights that the disk has whole, and returns the others with what each still wants.
-func (j job) fillFromDisk(flights []*cache.Flight) (rest []*cache.Flight, wants []disk.Want) {
-	all := make([]disk.Want, len(flights))
-	for i, fl := range flights {
-		all[i] = disk.Want{Extent: fl.Extent, Data: fl.Data, Missing: fl.Extent.Pages}
-	}
-	if j.disk == nil || j.disk.timed(func() int { return j.disk.tier.Read(j.key(all), j.miss.Priority(), all) }) == 0 {
-		return flights, all
-	}
-	for i, fl := range flights {
-		if all[i].Missing != 0 {
-			rest, wants = append(rest, fl), append(wants, all[i])
-			continue
-		}
-		fl.Source = cache.FromDisk
-		fl.Place(0)
-		j.miss.Land(fl, pagemesh.Sums(fl.Data), false)
-	}
-	return rest, wants
+func (d *Disk) fill(_ context.Context, r *request) error {
+	d.take(r, cache.FromDisk, func(wants []disk.Want) int { return d.Read(r.key(), r.miss.Priority(), wants) })
+	return nil
 }
 
-func (d *onDisk) timed(read func() int) int {
+// take gives a request the pages that read fills, and returns their bytes.
+func (d *Disk) take(r *request, as cache.Source, read func([]disk.Want) int) int {
+	wants := make([]disk.Want, len(r.parts))
+	for i, p := range r.parts {
+		wants[i] = disk.Want{Extent: p.Extent, Data: p.Data, Missing: p.missing}
+	}
 	start := time.Now()
-	n := read()
-	if n > 0 {
-		d.timer.Since(start)
-		d.costs.disk.add(n, time.Since(start))
-		d.bytes.Add(uint64(n))
+	n := read(wants)
+	if n == 0 {
+		return 0
+	}
+	d.timer.Since(start)
+	r.costs.disk.add(n, time.Since(start))
+	d.fetched.Add(uint64(n))
+	for i, w := range wants {
+		r.parts[i].sum(r.parts[i].missing&^w.Missing, as)
 	}
 	return n
 }
 
-// reuse fills the wanted pages whose chunks the disk has from other files, if a holder has the recipe.
-func (j job) reuse(ctx context.Context, wants []disk.Want, turns []coordinator.Turn) {
-	d := j.disk
+// equalChunks is the source of the pages whose chunks a disk has from other files, if a holder has the recipe.
+type equalChunks struct{ *Disk }
+
+func (d equalChunks) fill(ctx context.Context, r *request) error {
 	// A recipe does not say whether its holder has compared the handle.
-	if d == nil || len(turns) == 0 || d.tier.Empty() || j.miss.Rivalled() {
-		return
+	if d.Empty() || r.miss.Rivalled() {
+		return nil
 	}
-	k := j.key(wants)
-	r, first := d.recipeOf(k, missingBytes(wants, k.Version))
-	if r == nil {
-		return
+	r.peers.locate(ctx, r)
+	if len(r.answer.Turns) == 0 {
+		return nil
+	}
+	if pieces := d.recipeFor(ctx, r); len(pieces) > 0 {
+		// They count as a peer's, since the tier has yet to store them as this file's.
+		d.reused.Add(uint64(d.take(r, cache.FromPeer, func(wants []disk.Want) int { return d.Reuse(r.key(), pieces, wants) })))
+	}
+	return nil
+}
+
+// recipeFor returns none if plain transfer would be faster. Requests for one stripe share a call.
+func (d *Disk) recipeFor(ctx context.Context, r *request) disk.Recipe {
+	shared, first := d.recipeOf(r.key(), r.missingBytes(), &r.costs)
+	if shared == nil {
+		return nil
 	}
 	if first {
-		r.pieces = d.ask(ctx, k, turns)
-		close(r.ready)
+		shared.pieces = d.askHolders(ctx, r)
+		close(shared.ready)
 	}
 	select {
-	case <-r.ready:
+	case <-shared.ready:
+		return shared.pieces
 	case <-ctx.Done():
-		return
-	}
-	if len(r.pieces) > 0 {
-		d.reused.Add(uint64(d.timed(func() int { return d.tier.Reuse(k, r.pieces, wants) })))
+		return nil
 	}
 }
 
-// recipeOf returns nil if plain transfer would be faster. The first caller must fetch the recipe.
-func (d *onDisk) recipeOf(k disk.Key, wanted int) (r *recipe, first bool) {
+// recipeOf returns nil if a recipe is not worth its cost. The first caller must fetch it.
+func (d *Disk) recipeOf(k disk.Key, wanted int, costs *costs) (r *recipe, first bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if r = d.recipes[k]; r != nil && time.Since(r.asked) < recipeLasts {
+	if r := d.recipes[k]; r != nil && time.Since(r.asked) < recipeLasts {
 		return r, false
 	}
 	if wanted >= leastSample {
 		wanted = k.Length() // so long a read is part of a stream
 	}
-	if !d.costs.worthARecipe(wanted) {
+	if !costs.worthARecipe(wanted) {
 		return nil, false
 	}
 	if len(d.recipes) >= maxRecipes {
@@ -147,26 +147,39 @@ func (d *onDisk) recipeOf(k disk.Key, wanted int) (r *recipe, first bool) {
 	return r, true
 }
 
-func (d *onDisk) ask(ctx context.Context, k disk.Key, turns []coordinator.Turn) disk.Recipe {
+func (d *Disk) askHolders(ctx context.Context, r *request) disk.Recipe {
 	var asked []pagemesh.Node
-	for _, turn := range turns {
+	for _, turn := range r.answer.Turns {
 		if len(asked) == maxAsked || slices.Contains(asked, turn.Holder) {
 			continue
 		}
 		asked = append(asked, turn.Holder)
 		start := time.Now()
 		// An error only means plain transfer: the holder may have no tier, or be of an older release.
-		pieces, _ := disk.AskRecipe(k, func(message []byte) ([]byte, error) { return d.call(ctx, turn.Holder, message) })
-		if d.costs.recipe.note(time.Since(start)); len(pieces) > 0 {
+		pieces, _ := disk.AskRecipe(r.key(), func(message []byte) ([]byte, error) { return d.call(ctx, turn.Holder, message) })
+		r.costs.recipe.note(time.Since(start))
+		if len(pieces) > 0 {
 			return pieces
 		}
 	}
 	return nil
 }
 
-func missingBytes(wants []disk.Want, v pagemesh.Version) (n int) {
-	for _, w := range wants {
-		n += pagemesh.Extent{Block: w.Extent.Block, Pages: w.Missing}.Bytes(v.Size)
+// hasTwin reports whether the disk has a forward's stripe under a handle that match picks.
+func (d *Disk) hasTwin(ctx context.Context, f transport.Forward, match func(pagemesh.Handle) bool) bool {
+	transport.WillWait(ctx)
+	k := disk.Key{File: f.File, Version: f.Version, Stripe: f.Extent.Block.Stripe()}
+	return slices.ContainsFunc(d.Twins(k), func(s store.Stripe) bool { return match(s.Handle) })
+}
+
+// serve fills data with what the disk has of a forward, as the file id, and returns the pages that it lacks.
+func (d *Disk) serve(ctx context.Context, f transport.Forward, id pagemesh.Identity, data []byte) (missing pagemesh.Pages, bytes int) {
+	// A stripe that was stored without a handle would pass for any twin's.
+	if f.Exact && d.hasTwin(ctx, f, func(h pagemesh.Handle) bool { return h == 0 }) {
+		return f.Extent.Pages, 0
 	}
-	return n
+	transport.WillWait(ctx)
+	wants := []disk.Want{{Extent: f.Extent, Data: data, Missing: f.Extent.Pages}}
+	bytes = d.Serve(disk.KeyOf(id, f.Version, f.Extent.Block.Stripe()), wants)
+	return wants[0].Missing, bytes
 }

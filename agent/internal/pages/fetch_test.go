@@ -1,6 +1,7 @@
 package pages
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -8,6 +9,7 @@ import (
 	"slices"
 	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/pagemesh/pagemesh"
@@ -34,6 +36,7 @@ type world struct {
 	refusals  map[pagemesh.NodeName]error
 	originErr error
 	shrunk    int
+	mesh      Mesh // if not the world itself
 
 	start int64
 	data  []byte // from start on
@@ -115,7 +118,7 @@ func (w *world) fill(t *testing.T, b pagemesh.Block) (fromOrigin, fromPeer uint6
 	defer into.Release()
 	clear(into.Bytes())
 	view := file.Open(v, cache.Now(), false)
-	m, f := file.Begin(&view, true, w.start, into), NewFetcher(w)
+	m, f := file.Begin(&view, true, w.start, into), NewFetcher(Config{Mesh: cmp.Or[Mesh](w.mesh, w), Scheduler: Goroutines{}})
 	n, err := f.Fill(t.Context(), m, w)
 	m.End()
 	if err == nil && !slices.Equal(into.Bytes()[:n], w.data) {
@@ -123,7 +126,7 @@ func (w *world) fill(t *testing.T, b pagemesh.Block) (fromOrigin, fromPeer uint6
 	}
 	unserved := 0
 	for _, fl := range m.Flights {
-		if _, err := file.Copy(t.Context(), v, fl.Extent, 0, make([]byte, len(fl.Data))); err != nil {
+		if file.Copy(t.Context(), v, fl.Extent, 0, make([]byte, len(fl.Data)), make([]pagemesh.Sum, fl.Extent.Pages.Count())) != nil {
 			unserved++
 		}
 	}
@@ -163,6 +166,34 @@ func TestSources(t *testing.T) {
 			}
 		})
 	}
+}
+
+// stalling has its holders wait until the origin has been read.
+type stalling struct {
+	*world
+	read chan struct{}
+}
+
+func (s stalling) Forward(ctx context.Context, holder pagemesh.Node, f transport.Forward, data []byte, sums []pagemesh.Sum) error {
+	<-s.read
+	return s.world.Forward(ctx, holder, f, data, sums)
+}
+
+func TestBlockForTheOriginDoesNotWaitForAParkedOne(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := &world{holders: [2]pagemesh.NodeName{"a"}, held: all &^ 0xff}
+		s := stalling{w, make(chan struct{})}
+		w.mesh = s
+		go func() {
+			if synctest.Wait(); w.reads != 1 {
+				t.Errorf("%d reads of the origin, while a holder keeps the other block", w.reads)
+			}
+			close(s.read)
+		}()
+		if _, fromPeer, err := w.fill(t, 1); err != nil || fromPeer != 3*page {
+			t.Errorf("%d bytes from the peer (%v)", fromPeer, err)
+		}
+	})
 }
 
 func TestRetryCorrectsTheDirectory(t *testing.T) {

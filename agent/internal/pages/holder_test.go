@@ -42,9 +42,9 @@ func newNodeWith(handle pagemesh.Handle) *node {
 	n.Holder, n.file = NewHolder(store, func() { n.hurried = true }), store.Add(pagemesh.Identity{File: id, Handle: handle}, n)
 	view := n.file.Open(version, cache.Now(), false)
 	m := n.file.Begin(&view, true, 0, buffer.Get(pagemesh.BlockSize))
-	m.Land(m.Flights[0], pagemesh.Sums(n.data), true)
+	m.Complete(m.Flights[0], pagemesh.Sums(n.data), true)
 	m.End()
-	n.file.Begin(&view, true, pagemesh.BlockSize, buffer.Get(pagemesh.BlockSize)).Flights[0].Place(5)
+	n.file.Begin(&view, true, pagemesh.BlockSize, buffer.Get(pagemesh.BlockSize)).Flights[0].SetTicket(5)
 	return n
 }
 
@@ -98,7 +98,7 @@ func TestRefusals(t *testing.T) {
 		if !errors.Is(err, c.want) || holds != c.holds || n.hurried != (c.want == transport.Missing) {
 			t.Errorf("%s: %v; holds %v, hurried %v", name, err, holds, n.hurried)
 		}
-		if !n.room.TryAcquire(MaxBytes) {
+		if n.inProgress.Load() != 0 {
 			t.Errorf("%s: the refusal has kept its room", name)
 		}
 	}

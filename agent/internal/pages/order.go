@@ -1,11 +1,10 @@
 package pages
 
 import (
-	"context"
-	"sync"
 	"sync/atomic"
 
 	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/agent/internal/shard"
 )
 
 // order has the transfers of a stream start in the order of the file.
@@ -14,17 +13,16 @@ import (
 // been answered. If that one came last, the link would fall idle in every window, and
 // with it those of all nodes behind this one.
 type order struct {
-	mu      sync.Mutex // guards pending
-	pending map[edge]*place
+	pending shard.Table[edge, map[edge]*place] // by where each ends
 }
 
-// edge is where a part of a miss ends, and so where the next begins.
+// edge is where a request ends, and so where the next begins.
 type edge struct {
 	file   pagemesh.Identity
 	offset int64
 }
 
-// place is a part of a miss, until its transfers have started. A nil one has no order to keep.
+// place is a request's, until its transfers have started. A nil one has no order to keep.
 type place struct {
 	order     *order
 	from, to  edge
@@ -32,47 +30,45 @@ type place struct {
 	started   chan struct{}
 }
 
-// join returns the place of a part with so many transfers, each of which must call start.
+// join returns the place of a request with so many transfers, each of which must call start.
 func (o *order) join(file pagemesh.Identity, offset int64, length, transfers int) *place {
 	if length < pagemesh.BlockSize {
 		return nil
 	}
 	p := &place{order: o, from: edge{file, offset}, to: edge{file, offset + int64(length)}, started: make(chan struct{})}
 	p.transfers.Store(int32(transfers))
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	if o.pending == nil {
-		o.pending = map[edge]*place{}
+	pending := o.pending.Lock(p.to)
+	defer pending.Unlock()
+	if pending.Value == nil {
+		pending.Value = map[edge]*place{}
 	}
-	o.pending[p.to] = p
+	pending.Value[p.to] = p
 	return p
 }
 
-// await returns once the part before this one has started. That part waits only for calls that never park, and for parts before it.
-func (p *place) await(ctx context.Context) {
+// before returns a channel that closes once the request before this one has started, or nil if there is none
+// to wait for. That request waits only for calls that never park, and for requests before it.
+func (p *place) before() <-chan struct{} {
 	if p == nil {
-		return
+		return nil
 	}
-	p.order.mu.Lock()
-	before := p.order.pending[p.from]
-	p.order.mu.Unlock()
-	if before != nil {
-		select {
-		case <-before.started:
-		case <-ctx.Done():
-		}
+	pending := p.order.pending.Lock(p.from)
+	defer pending.Unlock()
+	if before := pending.Value[p.from]; before != nil {
+		return before.started
 	}
+	return nil
 }
 
-// start comes just before some of the part's transfers.
-func (p *place) start(transfers int) {
-	if p == nil || p.transfers.Add(-int32(transfers)) > 0 {
+// start comes just before one of the request's transfers.
+func (p *place) start() {
+	if p == nil || p.transfers.Add(-1) > 0 {
 		return
 	}
-	p.order.mu.Lock()
-	defer p.order.mu.Unlock()
-	if p.order.pending[p.to] == p {
-		delete(p.order.pending, p.to)
+	pending := p.order.pending.Lock(p.to)
+	defer pending.Unlock()
+	if pending.Value[p.to] == p {
+		delete(pending.Value, p.to)
 	}
 	close(p.started)
 }

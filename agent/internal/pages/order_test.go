@@ -19,9 +19,11 @@ func TestAStreamStartsInOrder(t *testing.T) {
 		part := func(ctx context.Context, name string, file pagemesh.Identity, offset int64, length int) {
 			p := o.join(file, offset, length, 1)
 			go func() {
-				p.await(ctx)
+				if before := p.before(); before != nil {
+					Goroutines{}.Wait(ctx, before)
+				}
 				started <- name
-				p.start(1)
+				p.start()
 			}()
 		}
 		want := func(names ...string) {
@@ -49,12 +51,14 @@ func TestAStreamStartsInOrder(t *testing.T) {
 		want("one page")
 		kill()
 		want("killed")
-		first.start(1)
+		first.start()
 		want()
-		first.start(1)
+		first.start()
 		want("second", "third")
-		if len(o.pending) != 0 {
-			t.Errorf("%d parts are left", len(o.pending))
+		for pending := range o.pending.All() {
+			if len(*pending) != 0 {
+				t.Errorf("%d parts are left", len(*pending))
+			}
 		}
 	})
 }

@@ -101,7 +101,7 @@ func (w *worker) carryOutReleased(ctx context.Context, r control.Request) (reply
 		}
 	case control.RunJob:
 		r.Job.RunDir = control.Path(w.config.Plan.RunDir)
-		if w.disk.Tier == nil {
+		if len(w.disks) == 0 {
 			r.Job.RunDir = nil
 		}
 		var answer link.Message

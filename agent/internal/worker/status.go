@@ -44,7 +44,7 @@ func (w *worker) status() *control.Status {
 	}
 	s.Discards.Batches, s.Discards.Blocks = w.outbox.Sent()
 	s.Bytes.Origin, s.Bytes.Peer = w.fetcher.Bytes()
-	s.Disk, s.Bytes.Disk = w.diskFigures()
+	w.countDisks(s)
 	s.Bytes.Served, s.Spared = w.holder.Served(), s.Bytes.Spared()
 	s.Latency = control.Latency{Coordinator: w.meter.Question.Read(), Disk: w.meter.Disk.Read(), Peer: w.meter.Peer.Read(), Origin: w.meter.Origin.Read()}
 

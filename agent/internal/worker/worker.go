@@ -69,7 +69,7 @@ type worker struct {
 	mesh       *mesh.Mesh
 	catalog    *catalog.Catalog
 	debts      debts
-	disk       diskTier
+	disks      []*pages.Disk
 	// probesInherited says that the probes are the last worker's, and so know of its pages.
 	probesInherited bool
 
@@ -201,18 +201,16 @@ func (w *worker) configure(c link.Configure, lock, socket int) (*bpf.Legacy, err
 	}
 	legacy := w.attachProbes()
 	w.outbox = discard.NewOutbox(w.settings.Discards)
-	w.store = cache.NewStore(w.settings.Settle, w.limits.blocks, w.outbox)
-	w.holder = pages.NewHolder(w.store, w.hurryDiscards)
 	w.mesh = mesh.New(w.limits.listings, &w.meter, w.log)
-	w.fetcher = pages.NewFetcher(w.mesh)
-	w.catalog = catalog.New(mesh.NewTrees(w.mesh), w.export)
-	w.mesh.Offer(mesh.Metadata, w.catalog.Serve)
-	w.apply(values)
-	if err := w.openDisk(); err != nil && !c.Insist {
+	if err := w.openDisks(); err != nil && !c.Insist {
 		return nil, err
 	} else if err != nil {
 		w.log.Error("serving without the disk tier, until pagemesh restart", "error", err)
 	}
+	w.makePages()
+	w.catalog = catalog.New(mesh.NewTrees(w.mesh), w.export)
+	w.mesh.Offer(mesh.Metadata, w.catalog.Serve)
+	w.apply(values)
 	if err := w.connect(); err != nil && !c.Insist {
 		return nil, err
 	} else if err != nil {
@@ -248,10 +246,9 @@ func (w *worker) serve() {
 	for _, m := range w.allMounts() {
 		w.start(m)
 	}
-	go w.outbox.Run(w.member, w.store, w.mesh)
 	go w.followProbes()
 	go w.catalog.Run(w.member)
-	w.startDisk()
+	w.startPages()
 	go control.Serve(w.control, w.answer)
 	if w.metrics != nil {
 		go metrics.Serve(w.metrics, w.status, w.log)
@@ -260,8 +257,10 @@ func (w *worker) serve() {
 
 // handOver returns only if it fails.
 func (w *worker) handOver() error {
-	if err := w.leaveDisk(); err != nil {
-		return err
+	for _, d := range w.disks {
+		if err := d.Drain(); err != nil {
+			return err
+		}
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
 	defer cancel()
@@ -298,7 +297,9 @@ func (w *worker) stop() {
 		_ = w.metrics.Close()
 	}
 	w.disconnect()
-	w.stopDisk()
+	for _, d := range w.disks {
+		d.Stop()
+	}
 	_ = unix.Flock(w.lock, unix.LOCK_UN) // cannot fail on an open descriptor
 }
 

@@ -9,6 +9,7 @@ import (
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/disk"
 	"github.com/pagemesh/pagemesh/agent/internal/disk/store"
+	"github.com/pagemesh/pagemesh/agent/internal/meter"
 	"github.com/pagemesh/pagemesh/transport"
 )
 
@@ -34,7 +35,7 @@ func (n *node) useDisk(t *testing.T, handles ...pagemesh.Handle) {
 		t.Fatal(err)
 	}
 	t.Cleanup(tier.Close)
-	n.UseDisk(tier)
+	n.Holder = NewHolder(n.store, n.hurry, NewDisk(tier, nil, new(meter.Timer)))
 }
 
 func TestDiskAndRAMServeTogether(t *testing.T) {
