@@ -92,7 +92,8 @@ func (a *ahead) plan(k Key, r store.Run) map[unitKey]*unit {
 	s.ahead = max(s.ahead, (to+unitSize-1)/unitSize*unitSize)
 	for ; s.ahead < min(k.Version.Size, to+aheadUnits*unitSize) && len(a.units) < maxUnits; s.ahead += unitSize {
 		key := unitKey{file, int(s.ahead % store.StripeSize)}
-		if key.Stripe = pagemesh.Stripe(s.ahead / store.StripeSize); a.units[key] == nil {
+		key.Stripe = pagemesh.Stripe(s.ahead / store.StripeSize)
+		if a.units[key] == nil {
 			u := new(unit)
 			u.mu.Lock()
 			a.units[key], planned[key] = u, u
@@ -130,7 +131,8 @@ func (a *ahead) fill(k Key, r store.Run, wants []Want) (bytes int) {
 		if u.reading != nil {
 			bytes += deliver(k, u.reading, wants)
 		}
-		if u.left -= min(r.To, offset+unitSize) - max(r.From, offset); u.left <= 0 {
+		u.left -= min(r.To, offset+unitSize) - max(r.From, offset)
+		if u.left <= 0 {
 			a.drop(key, u)
 		}
 		u.mu.Unlock()

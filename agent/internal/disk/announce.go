@@ -47,7 +47,8 @@ func (t *Tier) Announce(moved Filter) {
 	a := &t.announcer
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if a.all = a.all || moved == nil || len(a.filters) == maxFilters; a.all {
+	a.all = a.all || moved == nil || len(a.filters) == maxFilters
+	if a.all {
 		a.filters = nil
 	} else {
 		a.filters = append(a.filters, moved)

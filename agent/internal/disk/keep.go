@@ -77,7 +77,8 @@ func (t *Tier) Adopt(k Key, file *cache.File) (lacking bool) {
 		for _, run := range offered {
 			pages &^= run.Extent.Pages
 		}
-		if lacking = lacking || pages&^held[i] != 0; len(offered) > 0 {
+		lacking = lacking || pages&^held[i] != 0
+		if len(offered) > 0 {
 			t.enqueue(jobKey{k, epoch}, rankOf(priority), nil, offered)
 		}
 	}
@@ -165,7 +166,8 @@ func (w *writer) add(s *store.Store, j *job, parts []store.Part, bytes int) erro
 	written, err := s.Add(j.Key, j.rank, parts)
 	if errors.Is(err, store.ErrNoRoom) {
 		w.counts.declined.Add(uint64(bytes))
-		if w.explainNoRoom(s, j.rank, bytes, err); j.rank > store.Normal {
+		w.explainNoRoom(s, j.rank, bytes, err)
+		if j.rank > store.Normal {
 			w.WantReview()
 		}
 		return nil

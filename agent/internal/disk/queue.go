@@ -83,11 +83,13 @@ func (q *queue) add(k jobKey, rank store.Rank, from *buffer.Buffer, runs []cache
 		if q.open == nil {
 			q.open = map[jobKey]*job{}
 		}
-		if q.open[k], q.order = j, append(q.order, j); len(q.order) == 1 {
+		q.open[k], q.order = j, append(q.order, j)
+		if len(q.order) == 1 {
 			signal(q.wake)
 		}
 	}
-	if j.rank = rank; hold {
+	j.rank = rank
+	if hold {
 		from.Retain()
 		j.buffers, q.held = append(j.buffers, from), q.held+cap(from.Bytes())
 	}
@@ -111,7 +113,8 @@ func (q *queue) add(k jobKey, rank store.Rank, from *buffer.Buffer, runs []cache
 func (q *queue) hurry() {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if q.due = q.last; len(q.order) > 0 {
+	q.due = q.last
+	if len(q.order) > 0 {
 		signal(q.wake)
 	}
 }
@@ -146,7 +149,8 @@ func (q *queue) finish(j *job) {
 		if j.serial > w.upTo {
 			continue
 		}
-		if w.left--; w.left == 0 {
+		w.left--
+		if w.left == 0 {
 			close(w.done)
 		}
 	}

@@ -30,7 +30,8 @@ func (t *Tier) Read(k Key, priority policy.Priority, wants []Want) int {
 	}
 	n := t.ahead.fill(k, whole, wants) + t.fill(k, wants, recipeOf(k))
 	if n > 0 {
-		if t.use(k, rankOf(priority)); long {
+		t.use(k, rankOf(priority))
+		if long {
 			t.ahead.hit(k, whole)
 		}
 	}
@@ -93,7 +94,8 @@ func (t *Tier) load(k Key, wanted store.Runs, find finder) *store.Reading {
 	if len(wanted) == 0 || !t.within(func(s *store.Store) error {
 		pieces, err := find(s, wanted)
 		if err == nil && len(pieces) > 0 {
-			if reading = s.Read(pieces); len(reading.Bad) > 0 {
+			reading = s.Read(pieces)
+			if len(reading.Bad) > 0 {
 				t.disown(s, k, reading.Bad, reading.Cause)
 			}
 		}

@@ -197,7 +197,8 @@ func (t *Tier) Stats() Stats {
 		s.State, s.Usage = Ready, c.store.Usage()
 	}
 	if c.fault != nil {
-		if s.Fault = c.fault.Error(); c.store != nil {
+		s.Fault = c.fault.Error()
+		if c.store != nil {
 			s.State = ReadOnly
 		}
 	}
@@ -255,7 +256,8 @@ func (t *Tier) within(call func(*store.Store) error) (done bool) {
 		if err != nil {
 			t.report(s, err)
 		}
-		if result <- err; settled.Swap(true) {
+		result <- err
+		if settled.Swap(true) {
 			t.rest()
 			t.late.Add(-1)
 		}

@@ -90,7 +90,8 @@ func (w *writer) open() {
 	w.condition.Store(&condition{s, err})
 	select {
 	case w.opened <- err:
-		if w.opened = nil; errors.Is(err, store.ErrRefused) {
+		w.opened = nil
+		if errors.Is(err, store.ErrRefused) {
 			return
 		}
 	default:
@@ -105,7 +106,8 @@ func (w *writer) open() {
 	w.store = s
 	w.change((*store.Store).Sweep)
 	w.change((*store.Store).Trim)
-	if w.repeat((*store.Store).Migrate); w.store != nil {
+	w.repeat((*store.Store).Migrate)
+	if w.store != nil {
 		w.Log.Info("the disk tier is open", "used_bytes", s.Usage().Bytes, "size_bytes", w.Size)
 	}
 }
@@ -269,7 +271,8 @@ func (t *Tier) disown(s *store.Store, k Key, bad store.Recipe, cause error) {
 			damaged, err = s.Disown(k, bad)
 			return err
 		})
-		if w.counts.damaged.Add(uint64(damaged)); damaged > 0 {
+		w.counts.damaged.Add(uint64(damaged))
+		if damaged > 0 {
 			w.warnDamage.Do(func() {
 				w.Log.Warn("chunks in the disk tier are damaged; dropping them, and reading from peers or the origin",
 					"error", cause, "chunks", damaged, "cure", "unless the node has lost power or the disk was full, test the disk")

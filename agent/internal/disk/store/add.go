@@ -42,7 +42,8 @@ func (s *Store) add(k Key, rank Rank, parts []Part) (int64, error) {
 	if len(old) == 0 {
 		c.note(s.supersede(k))
 	}
-	if c.note(cut.cut()); c.err != nil {
+	c.note(cut.cut())
+	if c.err != nil {
 		return 0, c.err
 	}
 	for _, p := range cut.parts {
@@ -92,7 +93,8 @@ func (c *change) plan(cut *cutting) (writes []write, bytes int64) {
 	for _, made := range cut.made {
 		p := &cut.recipe[made.index]
 		var known bool
-		if p.place, known = planned[p.Hash]; !known {
+		p.place, known = planned[p.Hash]
+		if !known {
 			p.place, known = c.placeOf(p.Hash)
 		}
 		if known {

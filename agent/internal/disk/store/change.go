@@ -73,7 +73,8 @@ func (c *change) setHeader(k Key, h header) {
 		c.put(k.in(headers), record)
 		c.put(h.key(k), use)
 		bytes := sign * int64(h.held.Bytes())
-		if c.next.fileBytes += bytes; h.rank == Pinned {
+		c.next.fileBytes += bytes
+		if h.rank == Pinned {
 			c.next.pinnedBytes += bytes
 		}
 	}
@@ -105,7 +106,8 @@ func (c *change) setRecipe(k Key, h header, old, r Recipe, why Loss) {
 	h.held = r.Runs()
 	h.own = min(h.own, h.held.Bytes())
 	c.setHeader(k, h)
-	if c.put(k.in(recipes), nil); len(r) > 0 {
+	c.put(k.in(recipes), nil)
+	if len(r) > 0 {
 		c.put(k.in(recipes), r.encode())
 	}
 	var lost Runs
@@ -135,7 +137,8 @@ func (c *change) refer(p Piece, by int) {
 	case 0:
 		c.unname(p)
 		c.next.chunkBytes -= int64(padded(p.Length))
-		if c.next.holes = append(c.next.holes, p.span()); c.count(pack, -1) == 0 {
+		c.next.holes = append(c.next.holes, p.span())
+		if c.count(pack, -1) == 0 {
 			c.next.holes = slices.DeleteFunc(c.next.holes, func(s span) bool { return s.place.pack() == p.place.pack() })
 			c.next.holes = append(c.next.holes, span{place(p.place.pack() * packSize), packSize})
 		}
@@ -161,7 +164,8 @@ func (c *change) commit() error {
 		return c.err
 	}
 	c.next.holes = joinSpans(c.next.holes)
-	if c.put(numbered(ledgers, c.ledger.serial), nil); c.ledger.serial == 0 {
+	c.put(numbered(ledgers, c.ledger.serial), nil)
+	if c.ledger.serial == 0 {
 		c.put([]byte{firstChange}, []byte{1})
 	}
 	c.put(numbered(ledgers, c.next.serial), c.next.encode())

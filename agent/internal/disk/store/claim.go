@@ -49,10 +49,12 @@ func (c *change) setClaim(version Key, claim *FileClaim) {
 	if old, _ := c.claimOf(version); old.Path != "" {
 		c.put(version.appendTo(old.at()), nil)
 	}
-	if c.put(version.in(claims), nil); claim == nil {
+	c.put(version.in(claims), nil)
+	if claim == nil {
 		return
 	}
-	if c.put(version.in(claims), claim.encode()); claim.Path != "" {
+	c.put(version.in(claims), claim.encode())
+	if claim.Path != "" {
 		c.put(version.appendTo(claim.at()), []byte{})
 	}
 }
@@ -119,7 +121,8 @@ func (s *Store) Rerank(version Key, rank Rank) (revived []Stripe, err error) {
 		if stripe.Rank == rank {
 			return
 		}
-		if c.rerank(stripe.Key, rank); stripe.Rank == Superseded {
+		c.rerank(stripe.Key, rank)
+		if stripe.Rank == Superseded {
 			revived = append(revived, stripe)
 		}
 	})
@@ -167,7 +170,8 @@ func (s *Store) Claims(after *Key) (all []Claimed, err error) {
 		for _, stripe := range stripes {
 			all[i].Least, all[i].Most = min(all[i].Least, stripe.Rank), max(all[i].Most, stripe.Rank)
 		}
-		if all[i].Stripes, seen = len(stripes), seen+len(stripes); seen >= maxClaimed {
+		all[i].Stripes, seen = len(stripes), seen+len(stripes)
+		if seen >= maxClaimed {
 			all = all[:i+1]
 		}
 	}

@@ -90,7 +90,8 @@ func (c *cutting) cut() error {
 		for ; len(old) > 0 && old[0].end() < part.Offset; old = old[1:] {
 			c.recipe = append(c.recipe, old[0])
 		}
-		if at = part.Offset; len(old) > 0 && old[0].end() == at {
+		at = part.Offset
+		if len(old) > 0 && old[0].end() == at {
 			at = old[0].Offset
 		}
 		c.at = at

@@ -124,7 +124,8 @@ func (d *Dir) in(name string) string { return "/proc/self/fd/" + strconv.Itoa(d.
 // checkFormat refuses a newer format. Each open repeats it, since the disk may have failed the last.
 func (d *Dir) checkFormat() error {
 	version, err := d.format()
-	if d.outdated = err == nil && version < Format; version > Format {
+	d.outdated = err == nil && version < Format
+	if version > Format {
 		return fmt.Errorf("%w %q: it has format %d, and this release reads only formats up to %d; upgrade pagemesh, or name another directory", ErrRefused, d.path, version, Format)
 	}
 	return err

@@ -89,7 +89,8 @@ func (s *Store) rivalled(k Key) bool { return s.Rivalled != nil && s.Rivalled(k.
 // Rebind records some of the handles that reads have given to stripes, and reports whether there may be more.
 func (s *Store) Rebind() (more bool, err error) {
 	if s.rebinding.Handle == 0 {
-		if s.rebinding = s.bindings.next(); s.rebinding.Handle == 0 {
+		s.rebinding = s.bindings.next()
+		if s.rebinding.Handle == 0 {
 			return false, nil
 		}
 	}

@@ -144,7 +144,8 @@ func (d *Dir) indexBytes() (all, tables int64) {
 	for _, e := range entries {
 		if info, err := e.Info(); err == nil {
 			bytes := int64(padded(int(info.Size())))
-			if all += bytes; strings.HasSuffix(e.Name(), ".ldb") {
+			all += bytes
+			if strings.HasSuffix(e.Name(), ".ldb") {
 				tables += bytes
 			}
 		}

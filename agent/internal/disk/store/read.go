@@ -55,7 +55,8 @@ func (s *Store) Read(pieces Recipe) *Reading {
 				}
 			}
 		}
-		if r.buffers, from = append(r.buffers, into), to; from < len(pieces) && len(r.buffers)%maxReaders != 0 {
+		r.buffers, from = append(r.buffers, into), to
+		if from < len(pieces) && len(r.buffers)%maxReaders != 0 {
 			readers.Go(read)
 		} else {
 			read()

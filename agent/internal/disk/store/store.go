@@ -211,7 +211,8 @@ func (s *Store) search(prefix, from []byte, limit int, wanted func(Key) bool) (a
 		d := decoder{rest: key[1:]}
 		k := d.key()
 		h, err := decodeHeader(record)
-		if bad = errors.Join(err, d.end()); wanted(k) {
+		bad = errors.Join(err, d.end())
+		if wanted(k) {
 			all = append(all, Stripe{k, h.rank, h.held})
 		}
 		return bad == nil && len(all) != limit
