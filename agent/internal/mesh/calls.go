@@ -78,8 +78,6 @@ func (m *Mesh) Stats() Stats {
 			s.Peers = append(s.Peers, Peer{member.Node, member.Coordinator, member.Zone, c.health.reason(member.Node)})
 		}
 	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	s.DirectoryBlocks = m.directory.Blocks()
+	m.directory.each(func(d *directoryShard) { s.DirectoryBlocks += d.Blocks() })
 	return s
 }

@@ -35,10 +35,9 @@ func (m *Mesh) Ping(ctx context.Context, to pagemesh.Node, loaded bool) error {
 }
 
 // Survey is coordinator.Directory.Survey on this node's part.
-func (m *Mesh) Survey(file pagemesh.File, v pagemesh.Version, s pagemesh.Stripe, apart pagemesh.NodeName) coordinator.Survey {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.directory.Survey(file, v, s, apart)
+func (m *Mesh) Survey(file pagemesh.File, v pagemesh.Version, s pagemesh.Stripe, apart pagemesh.NodeName) (survey coordinator.Survey) {
+	m.directory.with(file, s, func(d *directoryShard) { survey = d.Survey(file, v, s, apart) })
+	return survey
 }
 
 // SetTimeouts applies to the calls that start after it, and lasts through a Connect.

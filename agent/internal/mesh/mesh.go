@@ -47,16 +47,13 @@ type Config struct {
 
 // Mesh may be used before Connect and after Disconnect: it then knows no holder.
 type Mesh struct {
-	log      *slog.Logger
-	current  atomic.Pointer[connection]
-	counters counters
-	meter    *meter.Meter
-	timeouts atomic.Pointer[transport.Timeouts] // nil for the defaults
-	services map[transport.Service]Server
-
-	mu        sync.Mutex // guards directory and outside; nothing is called under it
-	directory *coordinator.Directory
-	outside   *coordinator.Outside
+	log       *slog.Logger
+	current   atomic.Pointer[connection]
+	counters  counters
+	meter     *meter.Meter
+	timeouts  atomic.Pointer[transport.Timeouts] // nil for the defaults
+	services  map[transport.Service]Server
+	directory directory
 }
 
 // connection is the mesh between Connect and Disconnect.
@@ -76,7 +73,7 @@ type connection struct {
 func New(limit int, meter *meter.Meter, log *slog.Logger) *Mesh {
 	return &Mesh{
 		log: log, meter: meter, services: map[transport.Service]Server{},
-		directory: coordinator.NewDirectory(limit), outside: coordinator.NewOutside(limit),
+		directory: newDirectory(limit),
 	}
 }
 
@@ -138,20 +135,17 @@ type handler struct {
 	conn *connection
 }
 
-func (h handler) Ask(asker pagemesh.Node, q coordinator.Question) coordinator.Answer {
+func (h handler) Ask(asker pagemesh.Node, q coordinator.Question) (answer coordinator.Answer) {
 	if _, known := h.conn.roster.Load().byName[asker.Name]; !known {
 		h.conn.cluster.Suggest(membership.Member{Node: asker}.Gossip())
 	}
-	h.mesh.mu.Lock()
-	defer h.mesh.mu.Unlock()
-	return h.mesh.directory.Ask(time.Now(), asker, q)
+	h.mesh.directory.with(q.File, stripeOf(q.Wanted), func(d *directoryShard) { answer = d.Ask(time.Now(), asker, q) })
+	return answer
 }
 
 func (h handler) Report(holder pagemesh.Node, holdings []coordinator.Holding) {
-	h.mesh.mu.Lock()
-	defer h.mesh.mu.Unlock()
 	for _, holding := range holdings {
-		h.mesh.directory.Report(holder, holding)
+		h.mesh.directory.with(holding.File, stripeOf(holding.Extents), func(d *directoryShard) { d.Report(holder, holding) })
 	}
 }
 

@@ -122,13 +122,11 @@ func (m *Mesh) followMembers(ctx context.Context, c *connection) {
 		if len(now.members) > 1 || len(before.members) > 1 || len(c.cluster.Lost()) > 0 {
 			c.met.Store(true)
 		}
-		m.mu.Lock()
 		for _, member := range before.members {
 			if !now.has(member.Node) {
-				m.directory.Forget(member.Node)
+				m.directory.each(func(d *directoryShard) { d.Forget(member.Node) })
 			}
 		}
-		m.mu.Unlock()
 		c.health.keepOnly(now.has)
 		c.Remember(now.members)
 		c.Announce(m.moved(before, now))

@@ -15,60 +15,94 @@ import (
 // maxReportsOutside bounds the cluster's coordinators that one Report calls at a time.
 const maxReportsOutside = 8
 
-// Ask puts a question to the stripe's coordinator in this node's zone, and what
+// Coordinators is one node's view of the coordinators. The simulation has its own.
+type Coordinators interface {
+	// Zoned reports whether the node is in a zone, and Neighbour whether another node is in that zone too.
+	Zoned() bool
+	Neighbour(pagemesh.NodeName) bool
+	// Owner returns a stripe's coordinator in the zone or in the cluster, passing over silent ones.
+	Owner(file pagemesh.File, s pagemesh.Stripe, inZone bool) (pagemesh.Node, bool)
+	// Avoided returns the holders that the node does not read from now.
+	Avoided() []pagemesh.NodeName
+	// NoteOutside precedes a question that leaves the zone.
+	NoteOutside(coordinator.Question)
+	AskNode(context.Context, pagemesh.Node, coordinator.Question) (coordinator.Answer, error)
+}
+
+// Route puts a question to the stripe's coordinator in the node's zone, and what
 // the zone lacks to the cluster's. If no coordinator answers, the answer has no turns.
-func (m *Mesh) Ask(ctx context.Context, q coordinator.Question) coordinator.Answer {
-	c := m.current.Load()
-	if c == nil {
-		return coordinator.Answer{}
-	}
-	defer m.meter.Question.Since(time.Now())
-	roster := c.roster.Load()
-	if roster.zone == "" {
-		return m.askOne(ctx, c, q)
+func Route[C Coordinators](ctx context.Context, c C, q coordinator.Question) coordinator.Answer {
+	if !c.Zoned() {
+		return askOne(ctx, c, q)
 	}
 	var near coordinator.Answer
 	// After a holder outside has failed, the zone could only name those that wait for this node.
-	if len(q.Avoid) == 0 || roster.neighbours[q.Avoid[0]] {
+	if len(q.Avoid) == 0 || c.Neighbour(q.Avoid[0]) {
 		q.InZone = true
-		near = m.askOne(ctx, c, q)
+		near = askOne(ctx, c, q)
 	}
 	rest, lacks := q.Rest(near)
 	if !lacks {
 		return near
 	}
-	m.mu.Lock()
-	m.outside.Add(rest.File, rest.Version, rest.Wanted)
-	m.mu.Unlock()
-	return coordinator.Combine(near, rest, m.askOne(ctx, c, rest))
+	c.NoteOutside(rest)
+	return coordinator.Combine(near, rest, askOne(ctx, c, rest))
 }
 
 // askOne asks one directory: the stripe's coordinator, or its deputy if that one is silent.
-func (m *Mesh) askOne(ctx context.Context, c *connection, q coordinator.Question) coordinator.Answer {
+func askOne[C Coordinators](ctx context.Context, c C, q coordinator.Question) coordinator.Answer {
 	asked := q.Avoid
 	for range 2 {
-		owner, ok := c.owner(q.File, q.Wanted[0].Block.Stripe(), q.InZone)
+		owner, ok := c.Owner(q.File, stripeOf(q.Wanted), q.InZone)
 		if !ok || ctx.Err() != nil {
 			break
 		}
-		q.Avoid = append(slices.Clone(asked), c.health.avoided()...)
+		q.Avoid = slices.Concat(asked, c.Avoided())
 		q.Avoid = q.Avoid[:min(len(q.Avoid), transport.MaxAvoided)]
-		if owner == c.Self.Node {
-			return handler{m, c}.Ask(owner, q)
-		}
-		var answer coordinator.Answer
-		err := c.health.call(ctx, owner, asCoordinator, func(ctx context.Context) (err error) {
-			answer, err = c.endpoint.Ask(ctx, owner, q)
-			return err
-		})
-		if err == nil {
+		if answer, err := c.AskNode(ctx, owner, q); err == nil {
 			return answer
 		}
 	}
 	return coordinator.Answer{}
 }
 
-func (c *connection) owner(file pagemesh.File, s pagemesh.Stripe, inZone bool) (pagemesh.Node, bool) {
+// Ask is Route for this node.
+func (m *Mesh) Ask(ctx context.Context, q coordinator.Question) coordinator.Answer {
+	c := m.current.Load()
+	if c == nil {
+		return coordinator.Answer{}
+	}
+	defer m.meter.Question.Since(time.Now())
+	return Route(ctx, router{m, c}, q)
+}
+
+// router is this node's Coordinators.
+type router struct {
+	mesh *Mesh
+	*connection
+}
+
+func (r router) Zoned() bool                           { return r.roster.Load().zone != "" }
+func (r router) Neighbour(name pagemesh.NodeName) bool { return r.roster.Load().neighbours[name] }
+func (r router) Avoided() []pagemesh.NodeName          { return r.health.avoided() }
+
+func (r router) NoteOutside(q coordinator.Question) {
+	r.mesh.directory.with(q.File, stripeOf(q.Wanted), func(d *directoryShard) { d.outside.Add(q.File, q.Version, q.Wanted) })
+}
+
+func (r router) AskNode(ctx context.Context, owner pagemesh.Node, q coordinator.Question) (answer coordinator.Answer, err error) {
+	m, c := r.mesh, r.connection
+	if owner == c.Self.Node {
+		return handler{m, c}.Ask(owner, q), nil
+	}
+	err = c.health.call(ctx, owner, asCoordinator, func(ctx context.Context) (err error) {
+		answer, err = c.endpoint.Ask(ctx, owner, q)
+		return err
+	})
+	return answer, err
+}
+
+func (c *connection) Owner(file pagemesh.File, s pagemesh.Stripe, inZone bool) (pagemesh.Node, bool) {
 	roster := c.roster.Load()
 	if inZone {
 		return roster.home.Owner(file, s, c.silentMembers(roster)...)
@@ -89,7 +123,7 @@ func (c *connection) silentMembers(r *roster) (names []pagemesh.NodeName) {
 // Owner returns the coordinator that this node asks first for a stripe now, and reports to.
 func (m *Mesh) Owner(file pagemesh.File, s pagemesh.Stripe) (pagemesh.Node, bool) {
 	if c := m.current.Load(); c != nil && c.roster.Load().zone != "" {
-		if owner, ok := c.owner(file, s, true); ok {
+		if owner, ok := c.Owner(file, s, true); ok {
 			return owner, true
 		}
 	}
@@ -102,7 +136,7 @@ func (m *Mesh) ClusterOwner(file pagemesh.File, s pagemesh.Stripe) (pagemesh.Nod
 	if c == nil {
 		return pagemesh.Node{}, false
 	}
-	return c.owner(file, s, false)
+	return c.Owner(file, s, false)
 }
 
 // Owners returns all coordinators that list holders of a stripe: the cluster's, and each zone's.
@@ -136,12 +170,12 @@ func (m *Mesh) Report(ctx context.Context, to pagemesh.Node, holdings []coordina
 		return m.tell(ctx, c, to, holdings)
 	case !c.roster.Load().neighbours[to.Name]:
 		// The zone has no coordinator that answers.
-		m.mu.Lock()
 		for _, h := range holdings {
-			m.outside.Add(h.File, h.Version, h.Extents)
-			m.outside.Part(h) // forgets what is withdrawn
+			m.directory.with(h.File, stripeOf(h.Extents), func(d *directoryShard) {
+				d.outside.Add(h.File, h.Version, h.Extents)
+				d.outside.Part(h) // forgets what is withdrawn
+			})
 		}
-		m.mu.Unlock()
 		return m.tell(ctx, c, to, holdings)
 	}
 	holdings = slices.Clone(holdings)
@@ -161,14 +195,13 @@ func (m *Mesh) Report(ctx context.Context, to pagemesh.Node, holdings []coordina
 func (m *Mesh) partsOutside(c *connection, holdings []coordinator.Holding) map[pagemesh.Node][]coordinator.Holding {
 	parts := map[pagemesh.Node][]coordinator.Holding{}
 	for _, h := range holdings {
-		m.mu.Lock()
-		part, listed := m.outside.Part(h)
-		m.mu.Unlock()
+		var listed bool
+		m.directory.with(h.File, stripeOf(h.Extents), func(d *directoryShard) { h, listed = d.outside.Part(h) })
 		if !listed {
 			continue
 		}
-		if owner, ok := c.owner(part.File, part.Extents[0].Block.Stripe(), false); ok {
-			parts[owner] = append(parts[owner], part)
+		if owner, ok := c.Owner(h.File, stripeOf(h.Extents), false); ok {
+			parts[owner] = append(parts[owner], h)
 		}
 	}
 	return parts
@@ -187,12 +220,12 @@ func (m *Mesh) tell(ctx context.Context, c *connection, to pagemesh.Node, holdin
 // moved returns a test of whether a stripe that this node holds has a new coordinator that should list it.
 func (m *Mesh) moved(before, now *roster) func(pagemesh.File, pagemesh.Stripe) bool {
 	inZone, inCluster := now.home.MovedFrom(before.home), now.ring.MovedFrom(before.ring)
-	listedOutside := func(file pagemesh.File, s pagemesh.Stripe) bool {
-		m.mu.Lock()
-		defer m.mu.Unlock()
-		return m.outside.Has(file, s)
-	}
 	return func(file pagemesh.File, s pagemesh.Stripe) bool {
-		return inZone(file, s) || (now.neighbours == nil || listedOutside(file, s)) && inCluster(file, s)
+		return inZone(file, s) || (now.neighbours == nil || m.listedOutside(file, s)) && inCluster(file, s)
 	}
+}
+
+func (m *Mesh) listedOutside(file pagemesh.File, s pagemesh.Stripe) (listed bool) {
+	m.directory.with(file, s, func(d *directoryShard) { listed = d.outside.Has(file, s) })
+	return listed
 }

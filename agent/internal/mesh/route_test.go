@@ -33,7 +33,7 @@ func zoned(i int, zone pagemesh.Zone, coordinates bool) membership.Member {
 // connectAll returns meshes that all know each other.
 func connectAll(t *testing.T, members ...membership.Member) (meshes []*Mesh) {
 	for i, self := range members {
-		m := New(100, new(meter.Meter), slog.New(slog.DiscardHandler))
+		m := New(maxShards*leastListings, new(meter.Meter), slog.New(slog.DiscardHandler))
 		m.SetTimeouts(transport.Timeouts{Silence: time.Minute, Stall: time.Minute})
 		c := Config{
 			Self: self, Bind: self.Addr.Addr(), Keys: []pagemesh.Key{{1}}, Bulk: transport.BulkQUIC,
@@ -120,7 +120,7 @@ func TestRoutesOfZones(t *testing.T) {
 		"a zone without a coordinator reports to the cluster": func(t *testing.T) {
 			report(t, 5, 1)
 			ask(t, 4, "", "n5")
-			if report(t, 5, 0); meshes[5].outside.Has(file, 0) {
+			if report(t, 5, 0); meshes[5].listedOutside(file, 0) {
 				t.Error("n5 remembers a stripe that it has withdrawn")
 			}
 		},
@@ -160,7 +160,7 @@ func TestStripesAreAnnouncedOnlyWhereTheyAreListed(t *testing.T) {
 		for inode := range uint64(100) {
 			file, ring := pagemesh.File{Inode: inode}, before.ring
 			if c.listedOutside {
-				m.outside.Add(file, routedVersion, firstPage)
+				router{mesh: m}.NoteOutside(coordinator.Question{File: file, Version: routedVersion, Wanted: firstPage})
 			}
 			if all[c.left].Zone == c.zone {
 				ring = before.home

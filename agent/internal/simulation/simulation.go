@@ -1,8 +1,8 @@
-// Package simulation has a crowd of nodes read one cold file, in simulated time.
+// Package simulation has a crowd of nodes read one file, in simulated time.
 //
-// The directories, the rings and the way through the zones are the real ones of
-// package coordinator. The kernel, the miss path, the transport and the network
-// are models. docs/scale.md lists what they include and what they leave out.
+// The miss path, the cache's flights, the routing of questions and the directories are the agent's
+// own code. The kernel, the holder's copying, the transport and the network are models.
+// docs/scale.md lists what they include and what they leave out.
 // One scenario always gives the same result.
 package simulation
 
@@ -10,10 +10,14 @@ import (
 	"cmp"
 	"fmt"
 	"math/rand/v2"
+	"net/netip"
 	"slices"
 	"time"
 
 	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/agent/internal/buffer"
+	"github.com/pagemesh/pagemesh/agent/internal/cache"
+	"github.com/pagemesh/pagemesh/agent/internal/pages"
 	"github.com/pagemesh/pagemesh/coordinator"
 )
 
@@ -45,6 +49,12 @@ type Scenario struct {
 	// Coarse moves each READ in one piece, to where the directory sends its first
 	// block. That takes a third of the work, and makes every hop four times as slow.
 	Coarse bool
+	// Scattered, unless it is 0, has all read that many single pages in one random order, which is the worst case for
+	// hints. Copies are then of those pages. NoHints has each miss ask.
+	Scattered int
+	NoHints   bool
+	// Holders are the nodes that have the whole file already, and do not read.
+	Holders int
 	// Patience ends a run that takes longer.
 	Patience time.Duration
 	// Seed picks the small delays of the readers.
@@ -80,19 +90,23 @@ const (
 	framing = 1.05
 	// maxListings is the bound of a node with 64 GiB of memory.
 	maxListings = 1 << 20
+	// hintedStripes is less than the agent's, to spare memory.
+	hintedStripes = 64
 )
 
 type simulation struct {
 	Scenario
-	queue
+	scheduler
 	random *rand.Rand
 
 	file    pagemesh.File
 	version pagemesh.Version
 	// grain is the blocks that one extent stands for.
 	grain int64
-	// The extents of each READ, and of each stripe.
-	reads, stripes [][]pagemesh.Extent
+	// stripes has the extents of each stripe.
+	stripes [][]pagemesh.Extent
+	// room has the length of a READ. All share it, since no bytes are moved.
+	room *buffer.Buffer
 
 	nodes  []node
 	ring   coordinator.Ring
@@ -105,59 +119,86 @@ type simulation struct {
 type zone struct {
 	ring    coordinator.Ring
 	members []pagemesh.Node
+	names   map[pagemesh.NodeName]bool
 	entered int64 // bytes
-	// past counts, for each stripe, the members that have read it.
-	past []int
 }
 
 // Run simulates a scenario.
 func Run(scenario Scenario) Result {
 	s := &simulation{
 		Scenario: scenario, random: rand.New(rand.NewPCG(scenario.Seed, 0)),
-		file: pagemesh.File{Inode: scenario.Seed}, version: pagemesh.Version{Size: scenario.Size}, reading: scenario.Nodes,
+		file: pagemesh.File{Inode: scenario.Seed}, version: pagemesh.Version{Size: scenario.Size}, grain: 1,
 	}
-	if s.grain = 1; s.Coarse {
-		s.grain = readBlocks
+	s.later = map[micros][]event{}
+	switch {
+	case s.Scattered > 0:
+		s.room = buffer.Get(pagemesh.PageSize)
+	case s.Coarse:
+		s.room, s.grain = buffer.Get(pagemesh.BlockSize), readSize/pagemesh.BlockSize
+	default:
+		s.room = buffer.Get(readSize)
 	}
-	s.reads, s.stripes = s.split(readBlocks), s.split(pagemesh.StripeBlocks)
+	for stripe := range slices.Chunk(pagemesh.Extents(0, s.Size), pagemesh.StripeBlocks) {
+		s.stripes = append(s.stripes, slices.DeleteFunc(stripe, func(e pagemesh.Extent) bool { return int64(e.Block)%s.grain != 0 }))
+	}
 	s.populate()
-	s.at(watchTick, event{kind: watch})
+	s.startReaders()
+	s.at(watchTick, s.watch)
 	for s.reading > 0 && s.now < inMicros(s.Patience) {
-		s.tick(s.handle)
+		s.tick()
+	}
+	for _, t := range s.tasks {
+		t.stop()
 	}
 	return s.summary()
 }
 
-func (s *simulation) split(blocks int64) (parts [][]pagemesh.Extent) {
-	for at, step := int64(0), blocks*pagemesh.BlockSize; at < s.Size; at += step {
-		extents := pagemesh.Extents(at, min(step, s.Size-at))
-		parts = append(parts, slices.DeleteFunc(extents, func(e pagemesh.Extent) bool { return int64(e.Block)%s.grain != 0 }))
-	}
-	return parts
-}
-
 func (s *simulation) populate() {
-	all := make([]pagemesh.Node, s.Nodes)
-	for i := range all {
-		// The life is the node's place, which spares a search by name.
-		all[i] = pagemesh.Node{Name: pagemesh.NodeName(fmt.Sprint("n", i)), Life: uint64(i)}
-	}
-	s.ring, s.nodes = coordinator.NewRing(all), make([]node, s.Nodes)
-	zones := map[pagemesh.Zone]*zone{}
+	all, zones := make([]pagemesh.Node, s.Nodes), map[pagemesh.Zone]*zone{}
+	s.nodes = make([]node, s.Nodes)
 	for i := range s.nodes {
+		// The life is the node's place, which spares a search by name. Nothing is sent to the address.
+		all[i] = pagemesh.Node{Name: pagemesh.NodeName(fmt.Sprint("n", i)), Addr: netip.AddrPortFrom(netip.IPv6Loopback(), 0), Life: uint64(i)}
 		n := &s.nodes[i]
-		n.Node, n.links = all[i], map[*node]*link{}
+		n.simulation, n.Node, n.links = s, all[i], map[*node]*link{}
 		if name := s.zoneOf(n); name != "" {
-			n.zone = cmp.Or(zones[name], &zone{past: make([]int, len(s.stripes))})
-			zones[name], n.zone.members = n.zone, append(n.zone.members, n.Node)
+			n.zone = cmp.Or(zones[name], &zone{names: map[pagemesh.NodeName]bool{}})
+			zones[name], n.zone.members, n.zone.names[n.Name] = n.zone, append(n.zone.members, n.Node), true
 		}
-		n.directory, n.outside = coordinator.NewDirectory(maxListings), coordinator.NewOutside(maxListings)
-		s.at(micros(s.random.IntN(startSpread)), event{kind: readOn, node: n})
+		config := pages.Config{Mesh: n, Scheduler: n, HintedStripes: hintedStripes}
+		if s.NoHints {
+			config.HintedStripes = 0
+		}
+		n.fetcher, n.directory, n.outside = pages.NewFetcher(config), coordinator.NewDirectory(maxListings), coordinator.NewOutside(maxListings)
+		n.cached = cache.NewStore(0, maxListings, n).Add(pagemesh.Identity{File: s.file}, inode{})
+		n.view = n.cached.Open(s.version, cache.Now(), false)
 	}
 	for _, z := range zones {
 		z.ring = coordinator.NewRing(z.members)
 	}
-	s.result.Zones = len(zones)
+	s.ring, s.result.Zones = coordinator.NewRing(all), len(zones)
+}
+
+func (s *simulation) startReaders() {
+	var (
+		start micros
+		order []int
+	)
+	if s.Scattered > 0 {
+		order = s.random.Perm(int(s.Size / pagemesh.PageSize))[:s.Scattered]
+	}
+	s.reading = s.Nodes - s.Holders
+	for i := range s.nodes {
+		switch n := &s.nodes[i]; {
+		case i < s.Holders:
+			n.passed, start = s.Size, inMicros(time.Second) // by then the directory knows
+			n.rest()
+		case order != nil:
+			n.start(start+micros(s.random.IntN(startSpread)), func() { n.scatter(order) })
+		default:
+			n.start(start+micros(s.random.IntN(startSpread)), n.stream)
+		}
+	}
 }
 
 func (s *simulation) zoneOf(n *node) pagemesh.Zone {
@@ -170,39 +211,8 @@ func (s *simulation) zoneOf(n *node) pagemesh.Zone {
 	return coordinator.Group(n.Name)
 }
 
-func (s *simulation) handle(e event) {
-	if e.flight != nil && e.flight.attempt != e.attempt {
-		return // the attempt has been given up
-	}
-	switch e.kind {
-	case readOn:
-		s.readAhead(e.node)
-	case watch:
-		s.watch()
-	case dialEnded:
-		s.dialEnded(e.node, e.call.to)
-	case hungUp:
-		e.node.incoming--
-	case callReady:
-		s.place(e.call)
-	case callAnswered:
-		s.answered(e.call)
-	case callTimedOut:
-		s.silence(e.call.from, e.call.to)
-		s.failed(e.call)
-	case forwardReady:
-		s.offer(e.flight)
-	case forwardRefused:
-		s.retry(e.flight, e.flight.wrong)
-	case dataSent:
-		s.receive(e.flight)
-	case dataReceived:
-		s.land(e.flight)
-	}
-}
-
 func (s *simulation) summary() Result {
-	r, size := s.result, float64(s.Size)
+	r, size := s.result, float64(cmp.Or(int64(s.Scattered)*pagemesh.PageSize, s.Size))
 	r.Time, r.ServerCopies = s.now.duration(), float64(s.server.sent)/size
 	var received int64
 	for i := range s.nodes {
@@ -212,6 +222,6 @@ func (s *simulation) summary() Result {
 		r.ZoneCopies = max(r.ZoneCopies, float64(cmp.Or(n.zone, &zone{}).entered)/size)
 		r.Questions, r.Control = max(r.Questions, n.questions), max(r.Control, n.worked.duration())
 	}
-	r.Read = float64(received) / float64(s.Size*int64(s.Nodes))
+	r.Read = float64(received) / size / float64(s.Nodes-s.Holders)
 	return r
 }
