@@ -30,6 +30,7 @@ func TestBench(t *testing.T) {
 		"The server sent, of the bytes touched": {1, 4.5},
 		"Plain NFS: the server sent":            {1.1, 4.5},
 		"Both agents":                           {0.01, 1e6},
+		"Both ends of the floor":                {0.01, 1e6},
 	} {
 		row := regexp.MustCompile(`(?m)^\| ` + figure + ` \| ([0-9.]+)`).FindStringSubmatch(table)
 		if row == nil {
@@ -38,6 +39,10 @@ func TestBench(t *testing.T) {
 		if value, err := strconv.ParseFloat(row[1], 64); err != nil || value < bounds[0] || value > bounds[1] {
 			t.Errorf("%s: %s, want %v to %v", figure, row[1], bounds[0], bounds[1])
 		}
+	}
+	// Plain NFS reads the file's 5 MB from the server, at most 1 MiB at a time.
+	if !regexp.MustCompile(`(?m)^\| Plain NFS \| .* \| ([5-9]|[1-9][0-9]+) \| 5\.[0-9]+ \|$`).MatchString(table) {
+		t.Error("plain NFS's rate lacks the server's calls and bytes")
 	}
 	must(t, is("the table from the saved results", run("report", "--from", out), table))
 

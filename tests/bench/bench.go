@@ -2,7 +2,7 @@
 //
 // A row builds its own lab, runs its work several times, and records one sample
 // of each of its figures in every run. A ratio compares two measurements of the
-// same run. Every byte that is read is checked.
+// same run. The work is done as an ordinary user, and every byte that is read is checked.
 package bench
 
 import (
@@ -28,7 +28,7 @@ type row struct {
 }
 
 func allRows() []row {
-	return slices.Concat(crowdRows, growthRows, laneRows, workloadRows, streamRows, fileRows, treeRows, costRows, pythonRows, webRows, diskRows)
+	return slices.Concat(crowdRows, growthRows, callRows, laneRows, workloadRows, streamRows, fileRows, treeRows, costRows, pythonRows, webRows, diskRows)
 }
 
 // Names lists the rows, in the order in which they run.
@@ -46,7 +46,7 @@ type Options struct {
 	Runs int
 	// Scale multiplies the sizes and counts of the work. Only at 1 do the targets apply.
 	Scale float64
-	// NoPlain skips plain NFS and the other baselines, and so all ratios.
+	// NoPlain skips plain NFS, the floor and the other baselines, and so all ratios.
 	NoPlain    bool
 	Binary     string
 	AgentFlags []string
@@ -104,6 +104,7 @@ func Run(o Options, table, progress io.Writer) error {
 		results, errs = append(results, result), append(errs, result.save(o.Out))
 	}
 	writeLoads(table, results)
+	writeMainTargets(table, results)
 	return errors.Join(errs...)
 }
 

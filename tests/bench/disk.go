@@ -61,7 +61,8 @@ func (s diskSite) startEmpty(size int64, tiered ...*lab.Node) error {
 		return err
 	}
 	for _, n := range s.Nodes {
-		if n.Agent.Flags = slices.Clone(s.t.AgentFlags); slices.Contains(tiered, n) {
+		n.Agent.Flags = slices.Clone(s.t.AgentFlags)
+		if slices.Contains(tiered, n) {
 			n.Agent.Flags = append(n.Agent.Flags, "--cache-dir", s.cacheOf(n), "--cache-size", fmt.Sprint(size))
 		}
 		if err := os.RemoveAll(s.cacheOf(n)); err != nil {
@@ -108,7 +109,7 @@ func measureDiskRestart(t *trial) error {
 			return err
 		}
 		t.judge("The server sent, of the file", percent, 100*share(u.server.Sent, size), atMost(1))
-		t.record("Both nodes together, on one disk", mbPerSecond, u.rate(2*size))
+		t.recordRate("Both nodes together, on one disk", u, 2*size)
 		t.recordCPU("second read", u)
 		return nil
 	})
@@ -132,7 +133,7 @@ func measureQuarters(t *trial) error {
 		if err := s.startEmpty(max(total/3, 1<<20), s.Nodes...); err != nil {
 			return err
 		}
-		err := eachNumbered(s.Nodes, func(i int, n *lab.Node) error { return verifyAll(files[i*each:][:each], mesh, n) })
+		err := eachAsUser(s.Nodes, func(i int, n *lab.Node) error { return verifyAll(files[i*each:][:each], mesh, n) })
 		if err := errors.Join(err, s.dropPages(files, s.Nodes...)); err != nil {
 			return err
 		}
@@ -141,7 +142,7 @@ func measureQuarters(t *trial) error {
 			return err
 		}
 		t.judge("The server sent, of the data set", percent, 100*share(u.server.Sent, total), atMost(25))
-		t.record("All nodes together", mbPerSecond, u.rate(nodes*total))
+		t.recordRate("All nodes together", u, nodes*total)
 		t.recordCPU("reading all", u)
 		return nil
 	})
@@ -176,8 +177,8 @@ func measureDistantServer(t *trial) error {
 		}
 		first, second := usages[0], usages[1]
 		t.judge("The second node's rate against the first's", times, second.speedup(first), atLeast(5))
-		t.record("The first node", mbPerSecond, first.rate(size))
-		t.record("The second node", mbPerSecond, second.rate(size))
+		t.recordRate("The first node", first, size)
+		t.recordRate("The second node", second, size)
 		t.record("The server sent the second", percent, 100*share(second.server.Sent, size))
 		t.recordCPU("second node", second)
 		return nil

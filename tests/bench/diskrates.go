@@ -41,14 +41,15 @@ func measureDiskRates(t *trial) error {
 			return err
 		}
 		t.judge("Cold read, against the rate without a tier", times, with.speedup(without), atLeast(0.95))
-		t.record("Cold read", mbPerSecond, with.rate(size))
+		t.recordRate("Cold read", with, size)
 		t.recordCPU("cold read", with)
-		again, err := s.reread(f, tiered.Mesh(f.name), 0)
+		again, err := s.reread(s.watch, f, tiered.Mesh(f.name), 0)
 		if err != nil {
 			return err
 		}
-		t.record("Re-read from disk", mbPerSecond, again.rate(size))
-		if t.recordCPU("re-read", again); t.NoPlain {
+		t.recordRate("Re-read from disk", again, size)
+		t.recordCPU("re-read", again)
+		if t.NoPlain {
 			return nil
 		}
 		buffered, err1 := s.readDiskItself(f, 0)
@@ -61,23 +62,23 @@ func measureDiskRates(t *trial) error {
 		if direct.took < own.took {
 			own = direct
 		}
-		t.judge("Re-read, against the disk's own rate", times, again.speedup(own), atLeast(0.7))
-		t.record("A plain file on the disk", mbPerSecond, buffered.rate(size))
-		t.record("The same with `O_DIRECT`", mbPerSecond, direct.rate(size))
-		t.record("Re-read through rclone's VFS cache", mbPerSecond, cloned.rate(size))
+		t.judge("Re-read, against the disk's own rate", times, again.speedup(own), atLeast(0.8).main())
+		t.recordRate("A plain file on the disk", buffered, size)
+		t.recordRate("The same with `O_DIRECT`", direct, size)
+		t.recordRate("Re-read through rclone's VFS cache", cloned, size)
 		t.record("rclone, against the disk's own rate", times, cloned.speedup(own))
 		return nil
 	})
 }
 
 // reread times a read that must not need the server. It checks the bytes only afterwards, which would take a core.
-func (s diskSite) reread(f file, path string, flags int) (usage, error) {
+func (s diskSite) reread(watch watcher, f file, path string, flags int) (usage, error) {
 	space, err := unix.Mmap(-1, 0, 1<<20, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS) // aligned, for O_DIRECT
 	if err != nil {
 		return usage{}, err
 	}
 	defer func() { _ = unix.Munmap(space) }()
-	u, err := s.watch(func() error {
+	u, err := watch(func() error {
 		opened, err := content.Open(path, os.O_RDONLY|flags)
 		if err != nil {
 			return err
@@ -103,14 +104,14 @@ func (s diskSite) readDiskItself(f file, flags int) (usage, error) {
 	if err := errors.Join(f.Write(path), content.EvictTree(path)); err != nil {
 		return usage{}, err
 	}
-	u, err := s.reread(f, path, flags)
+	u, err := s.reread(s.watchAsRoot, f, path, flags) // the caches' directory is root's alone
 	return u, errors.Join(err, os.Remove(path))
 }
 
 func (s diskSite) rcloneCache() string { return filepath.Join(s.dir, "rclone") }
 
 func (s diskSite) mountRclone(n *lab.Node) error {
-	return s.mountLayer(n, rclone, "mount", "--config", "", "--cache-dir", s.rcloneCache(), "--vfs-cache-mode", "full", "--vfs-fast-fingerprint")
+	return s.mountLayer(n, rclone, "mount", "--config", "", "--cache-dir", s.rcloneCache(), "--vfs-cache-mode", "full", "--vfs-fast-fingerprint", "--allow-other")
 }
 
 func (s diskSite) rereadThroughRclone(f file, n *lab.Node) (usage, error) {
@@ -119,5 +120,5 @@ func (s diskSite) rereadThroughRclone(f file, n *lab.Node) (usage, error) {
 	if err := errors.Join(err, content.Evict(path), evict(f, plain, n), content.EvictTree(s.rcloneCache())); err != nil {
 		return usage{}, err
 	}
-	return s.reread(f, path, 0)
+	return s.reread(s.watch, f, path, 0)
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/pagemesh/pagemesh/tests/internal/content"
 	"github.com/pagemesh/pagemesh/tests/internal/lab"
 	"github.com/pagemesh/pagemesh/tests/internal/network"
+	"github.com/pagemesh/pagemesh/tests/internal/user"
 )
 
 const editedFiles, addedFiles = 10, 5
@@ -116,7 +117,8 @@ func measureTars(t *trial) error {
 		if err := errors.Join(err, s.startEmpty(ample, s.Nodes...), s.Settle(name, defaultSettle)); err != nil {
 			return err
 		}
-		if err := errors.Join(readTar(reader, "first.tar", first), readTar(holder, name, second), s.dropPages([]file{{name: "first.tar"}, {name: name}}, s.Nodes...)); err != nil {
+		fill := func() error { return errors.Join(readTar(reader, "first.tar", first), readTar(holder, name, second)) }
+		if err := errors.Join(user.Do(fill), s.dropPages([]file{{name: "first.tar"}, {name: name}}, s.Nodes...)); err != nil {
 			return err
 		}
 		one, err1 := room()
@@ -128,7 +130,7 @@ func measureTars(t *trial) error {
 		t.judge("On the link, of the second tar", percent, 100*share(u.nodes[0].Received, int64(len(second))), atMost(25))
 		t.judge("Disk for both against disk for one", times, share(both, one), atMost(1.3))
 		t.record("Disk for one against its size", times, share(one, int64(len(first))))
-		t.record("The second tar arrives at", mbPerSecond, u.rate(int64(len(second))))
+		t.recordRate("The second tar arrives at", u, int64(len(second)))
 		t.recordCPU("second tar", u)
 		return nil
 	})

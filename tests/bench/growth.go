@@ -38,7 +38,8 @@ func measureGrowth(t *trial) error {
 		if err := lab.Each(nodes[started:], func(n *lab.Node) error { return n.Agent.Start() }); err != nil {
 			return err
 		}
-		if started, err = count, lab.AwaitCluster(nodes); err != nil {
+		started = count
+		if err := lab.AwaitCluster(nodes); err != nil {
 			return err
 		}
 		err := t.repeat(func(run int) error {
@@ -46,8 +47,9 @@ func measureGrowth(t *trial) error {
 			if err != nil {
 				return err
 			}
-			t.record(growthFigure(meshLayer, count), mbPerSecond, u.rate(int64(count)*size))
-			if t.recordCPU(fmt.Sprintf("%d reading", count), u); t.NoPlain {
+			t.recordRate(growthFigure(meshLayer, count), u, int64(count)*size)
+			t.recordCPU(fmt.Sprintf("%d reading", count), u)
+			if t.NoPlain {
 				return nil
 			}
 			small := t.newFile(plainTotal / int64(count))
@@ -58,7 +60,7 @@ func measureGrowth(t *trial) error {
 			if err != nil {
 				return err
 			}
-			t.record(growthFigure(noLayer, count), mbPerSecond, baseline.rate(int64(count)*small.Size))
+			t.recordRate(growthFigure(noLayer, count), baseline, int64(count)*small.Size)
 			return nil
 		})
 		if err != nil {
@@ -87,7 +89,7 @@ func measureOriginShare(t *trial) error {
 	holder := s.Nodes[readers]
 	read := func(run int, by route) (usage, error) {
 		return s.watch(func() error {
-			return eachNumbered(s.Nodes[:readers], func(i int, n *lab.Node) error {
+			return eachAsUser(s.Nodes[:readers], func(i int, n *lab.Node) error {
 				f := files[run*readers+i]
 				return f.Verify(by(n, f.name))
 			})
@@ -113,7 +115,7 @@ func measureOriginShare(t *trial) error {
 			if !t.NoPlain {
 				t.record(name+": "+rateRatio, times, u.speedup(baselines[run]))
 			}
-			t.record(name+": all readers", mbPerSecond, u.rate(readers*size))
+			t.recordRate(name+": all readers", u, readers*size)
 			t.record(name+": the server sent", copies, share(u.server.Sent, readers*size))
 			return nil
 		})

@@ -90,7 +90,8 @@ func (p *interpreter) copyTo(root string) error {
 func (p *interpreter) start(root string) (used []string, err error) {
 	cmd := exec.Command(filepath.Join(root, p.program), "-s", "-B", "-c", startScript)
 	// OpenBLAS would start a spinning thread for each core, which here all nodes share.
-	cmd.Dir, cmd.Env = "/", []string{"PYTHONHOME=" + root + "/usr", "LD_LIBRARY_PATH=" + filepath.Join(root, libraryDir), "OPENBLAS_NUM_THREADS=1"}
+	// Without HOME, Python would load the machine's own libraries to look the user up.
+	cmd.Dir, cmd.Env = "/", []string{"PYTHONHOME=" + root + "/usr", "LD_LIBRARY_PATH=" + filepath.Join(root, libraryDir), "OPENBLAS_NUM_THREADS=1", "HOME=/"}
 	text, err := output(cmd)
 	if err != nil {
 		return nil, err

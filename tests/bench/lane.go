@@ -6,16 +6,25 @@ import (
 	"github.com/pagemesh/pagemesh/tests/internal/lab"
 )
 
-var laneRows = []row{
-	{name: "lane-tcp", measure: lane{"tcp", atMost(1.5)}.measure},
-	{name: "lane-tls", measure: lane{bulk: "tls"}.measure},
-	{name: "lane-quic", measure: lane{bulk: "quic"}.measure},
+// On links this fast, tls is the default.
+var lanes = []lane{
+	{bulk: "tcp", cost: atMost(1.5), stream: atMost(1.5).main(), miss: atMost(2).main()},
+	{bulk: "tls", stream: atMost(2.5).main(), miss: atMost(3).main()},
+	{bulk: "quic", miss: atMost(3).main()},
 }
+
+var laneRows = func() (rows []row) {
+	for _, l := range lanes {
+		rows = append(rows, row{name: "lane-" + l.bulk, measure: l.measure})
+	}
+	return rows
+}()
 
 // A lane is one node reading from one holder, as fast as the cores allow.
 type lane struct {
 	bulk string
-	cost Target
+	// cost bounds the CPU for each GB. stream bounds the same against the floor, and miss the cost of a 4 KiB miss against the floor.
+	cost, stream, miss Target
 }
 
 func (l lane) measure(t *trial) error {
@@ -30,6 +39,10 @@ func (l lane) measure(t *trial) error {
 		return err
 	}
 	holder, reader := s.Nodes[0], s.Nodes[1]
+	pair, err := s.startFloor(files, reader, holder)
+	if err != nil {
+		return err
+	}
 	return t.repeat(func(run int) error {
 		f := files[run]
 		if _, err := s.read(f, mesh, holder); err != nil {
@@ -39,18 +52,25 @@ func (l lane) measure(t *trial) error {
 		if err != nil {
 			return err
 		}
-		t.judge("Both agents", cpuPerGB, u.cpu.Agents/(float64(size)/(1000*mb)), l.cost)
-		t.record("pagemesh", mbPerSecond, u.rate(size))
+		t.judge("Both agents", cpuPerGB, u.perGB(size), l.cost)
+		t.recordRate("pagemesh", u, size)
 		t.record("The server sent", copies, share(u.server.Sent, size))
 		t.recordCPU("read", u)
 		if err := evict(f, mesh, holder, reader); err != nil || t.NoPlain {
 			return err
 		}
+		least, err := pair.stream(f, reader, holder)
+		if err != nil {
+			return err
+		}
+		t.judge("CPU for each GB against the floor", times, share(u.cpu.Agents, least.cpu.Agents), l.stream)
+		t.record("Both ends of the floor", cpuPerGB, least.perGB(size))
+		t.recordRate("The floor", least, size)
 		baseline, err := s.readOnce(f, plain, reader)
 		if err != nil {
 			return err
 		}
-		t.record("Plain NFS", mbPerSecond, baseline.rate(size))
+		t.recordRate("Plain NFS", baseline, size)
 		t.record("Rate against plain NFS", times, u.speedup(baseline))
 		return nil
 	})

@@ -66,23 +66,29 @@ func (t *trial) newLoneNode() (*site, *lab.Node, error) {
 	return s, n, errors.Join(
 		s.mountLayer(n, bindfs, "-f"),
 		s.mountLayer(n, rclone, "mount", "--config", "", "--cache-dir", filepath.Join(n.Dir, "rclone-cache"),
-			"--vfs-cache-mode", "full", "--vfs-fast-fingerprint", "--vfs-write-back", "0s"))
+			"--vfs-cache-mode", "full", "--vfs-fast-fingerprint", "--vfs-write-back", "0s", "--allow-other"))
 }
 
 func (s *site) mountLayer(n *lab.Node, l layer, args ...string) error {
+	_, err := s.startLayer(n, l, exec.Command(string(l), append(args, n.Origin, l.path(n, ""))...))
+	return err
+}
+
+// startLayer runs the command that serves a layer, and returns once that is mounted.
+func (s *site) startLayer(n *lab.Node, l layer, cmd *exec.Cmd) (pid int, err error) {
 	dir := l.path(n, "")
 	if err := os.Mkdir(dir, 0o755); err != nil {
-		return err
+		return 0, err
 	}
-	process, err := n.Start(exec.Command(string(l), append(args, n.Origin, dir)...), dir+".log")
+	process, err := n.Start(cmd, dir+".log")
 	if err != nil {
-		return err
+		return 0, err
 	}
 	s.unmounts = append(s.unmounts, func() error {
 		defer process.Kill()
 		return syscall.Unmount(dir, syscall.MNT_DETACH)
 	})
-	return poll.Until(func() error {
+	return process.PID(), poll.Until(func() error {
 		if process.Exited() {
 			log, _ := os.ReadFile(dir + ".log")
 			return poll.Hopeless(fmt.Errorf("%s exited: %s", l, log))
@@ -124,13 +130,10 @@ func (t *trial) compare(k task, usages map[layer]usage) {
 				t.judge(k.figure(l, timeRatio), times, 1/u.speedup(baseline), target)
 			}
 		}
-		switch {
-		case l != noLayer && l != meshLayer:
-		case k.bytes > 0:
-			t.record(k.figure(l, "rate"), mbPerSecond, u.rate(k.bytes))
-		default:
-			t.record(k.figure(l, "time"), seconds, u.took.Seconds())
-			t.record(k.figure(l, "requests to the server"), number, float64(u.requests.Total()))
+		if k.bytes > 0 {
+			t.recordRate(k.figure(l, "rate"), u, k.bytes)
+		} else {
+			t.recordTime(k.figure(l, "time"), u)
 		}
 	}
 	t.recordCPU(k.name, usages[meshLayer])

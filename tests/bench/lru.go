@@ -76,7 +76,8 @@ func (r *lruReader) read(number int) (time.Duration, error) {
 	if err == nil {
 		err = r.file.Check(int64(number)*page, r.buf[:])
 	}
-	if r.reads++; err == nil && r.reads%auditEvery == 0 {
+	r.reads++
+	if err == nil && r.reads%auditEvery == 0 {
 		err = r.audit(number)
 	}
 	return took, err

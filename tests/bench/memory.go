@@ -11,6 +11,7 @@ import (
 	"github.com/prometheus/procfs"
 
 	"github.com/pagemesh/pagemesh/tests/internal/lab"
+	"github.com/pagemesh/pagemesh/tests/internal/user"
 )
 
 // What an agent may hold.
@@ -46,11 +47,13 @@ func measureMemory(t *trial) error {
 		func() error { return verifyAll(large[:1], mesh, n) },
 		func() error { return verifyAll(large[1:], mesh, n) },
 		func() error {
-			listing, err := listFiles(n.Mesh(dir))
-			if err == nil && len(listing) != count {
-				err = fmt.Errorf("listed %d files of %d", len(listing), count)
-			}
-			return err
+			return user.Do(func() error {
+				listing, err := listFiles(n.Mesh(dir))
+				if err == nil && len(listing) != count {
+					err = fmt.Errorf("listed %d files of %d", len(listing), count)
+				}
+				return err
+			})
 		},
 	}
 	return t.repeat(func(int) (err error) {
@@ -70,7 +73,7 @@ func measureMemory(t *trial) error {
 		allowance := idleAllowance + byteAllowance*float64(listed.cached) + inodeAllowance*float64(listed.inodes)
 		t.judge("Idle", megabytes, share(idle.processes, mb), atMost(idleAllowance/mb))
 		t.record("After the first file", megabytes, share(used.processes, mb))
-		t.judge("For each cached byte", percent, 100*share(full.processes-used.processes, full.cached-used.cached), atMost(100*byteAllowance))
+		t.judge("For each cached byte", percent, 100*share(full.processes-used.processes, full.cached-used.cached), atMost(100*byteAllowance).main())
 		t.judge("For each inode", byteCount, share(listed.processes-full.processes, listed.inodes-full.inodes), atMost(inodeAllowance))
 		t.record("At the end", megabytes, share(listed.processes, mb))
 		t.judge("At the end, against the sum of the three targets", times, float64(listed.processes)/allowance, atMost(1))

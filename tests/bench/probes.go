@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh/tests/internal/lab"
+	"github.com/pagemesh/pagemesh/tests/internal/user"
 )
 
 var costRows = []row{
@@ -103,11 +104,15 @@ func localSpell(f file, data []byte) (medians [len(localUses)]float64, err error
 	for i, use := range localUses {
 		samples := make([]float64, probeRepeats)
 		for j := range samples {
-			start := time.Now()
-			if err := use.do(f, data); err != nil {
+			err := user.Do(func() error {
+				start := time.Now()
+				err := use.do(f, data)
+				samples[j] = time.Since(start).Seconds()
+				return err
+			})
+			if err != nil {
 				return medians, err
 			}
-			samples[j] = time.Since(start).Seconds()
 		}
 		medians[i] = median(samples)
 	}

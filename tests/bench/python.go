@@ -80,7 +80,7 @@ func measurePython(t *trial) error {
 			}
 			t.judge(name+"requests in a second start", number, float64(second.requests.Total()), atMost(0))
 			t.recordStart(name, cold)
-			t.record(name+"second start", seconds, second.took.Seconds())
+			t.recordTime(name+"second start", second)
 			t.recordCPU(name+"cold start", cold)
 			return nil
 		})
@@ -95,10 +95,8 @@ func measurePython(t *trial) error {
 }
 
 func (t *trial) recordStart(name string, u usage) {
-	t.record(name+"cold start", seconds, u.took.Seconds())
-	t.record(name+"requests", number, float64(u.requests.Total()))
-	t.record(name+"of those, READ", number, float64(u.requests["READ"]))
-	t.record(name+"the server sent", megabytes, share(u.server.Sent, mb))
+	t.recordTime(name+"cold start", u)
+	t.record(name+"READs among the server's calls", number, float64(u.requests["READ"]))
 }
 
 // plainStarts has one node start alone, and then all the others together.
@@ -128,7 +126,7 @@ func (t *trial) plainStarts(p *interpreter, nodes int) (alone, together []usage,
 // startTwice counts whatever the agents ask of the server between the starts as a part of the first.
 func (l pythonLab) startTwice(run int) (cold, second usage, err error) {
 	var used []string
-	whole, err := l.watch(func() (err error) {
+	whole, err := l.watchAsRoot(func() (err error) {
 		cold, used, err = l.startAll(run, mesh, l.Nodes)
 		time.Sleep(attributeLife)
 		return err
@@ -147,7 +145,7 @@ func (l pythonLab) startTwice(run int) (cold, second usage, err error) {
 func (l pythonLab) startAll(run int, by route, nodes []*lab.Node) (usage, []string, error) {
 	used := make([][]string, len(nodes))
 	u, err := l.watch(func() error {
-		return eachNumbered(nodes, func(i int, n *lab.Node) (err error) {
+		return eachAsUser(nodes, func(i int, n *lab.Node) (err error) {
 			used[i], err = l.start(by(n, pythonCopy(run)))
 			return err
 		})

@@ -30,6 +30,14 @@ type Figure struct {
 	Unit    Unit      `json:"unit"`
 	Target  Target    `json:"target,omitzero"`
 	Samples []float64 `json:"samples"`
+	// Server is what the work behind each sample asked of the NFS server, if the figure is a time or a rate.
+	Server []ServerLoad `json:"server,omitempty"`
+}
+
+// A ServerLoad is the calls that the NFS server got, and the bytes on its link in both directions.
+type ServerLoad struct {
+	Calls int64 `json:"calls"`
+	Bytes int64 `json:"bytes"`
 }
 
 // A Load is the use of the cores during one kind of work, with a sample from each run.
@@ -60,6 +68,8 @@ const (
 type Target struct {
 	Side  Side    `json:"side"`
 	Bound float64 `json:"bound"`
+	// Main has the figure repeated in the summary at the end of the table.
+	Main bool `json:"main,omitempty"`
 }
 
 // A Side says where a figure must be, from its bound.
@@ -70,8 +80,13 @@ const (
 	upperBound Side = "at most"
 )
 
-func atLeast(bound float64) Target { return Target{lowerBound, bound} }
-func atMost(bound float64) Target  { return Target{upperBound, bound} }
+func atLeast(bound float64) Target { return Target{Side: lowerBound, Bound: bound} }
+func atMost(bound float64) Target  { return Target{Side: upperBound, Bound: bound} }
+
+func (t Target) main() Target {
+	t.Main = true
+	return t
+}
 
 func (t Target) metBy(value float64) bool {
 	if t.Side == lowerBound {

@@ -9,6 +9,10 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
+
+	"github.com/pagemesh/pagemesh/tests/internal/lab"
+	"github.com/pagemesh/pagemesh/tests/internal/network"
 )
 
 func TestMedian(t *testing.T) {
@@ -52,12 +56,33 @@ func TestTableJudgesTheMedian(t *testing.T) {
 	}
 }
 
+func TestTableShowsTheServersLoadAndTheMainTargets(t *testing.T) {
+	r := trial{result: Result{Row: "row"}}
+	for _, calls := range []int64{30, 10, 20} {
+		u := usage{took: time.Second, requests: lab.Requests{"READ": calls, "LOOKUP": 1}, server: network.Traffic{Sent: calls * mb, Received: mb}}
+		r.recordTime("twice", u.plus(u))
+		r.judge("major", times, 3, atMost(2).main())
+		r.judge("minor", times, 1, atMost(2))
+	}
+	var table strings.Builder
+	WriteTable(&table, []Result{r.result})
+	for line, want := range map[string]bool{
+		"| twice | 2 s | 2 to 2 | 3 |  | 42 | 42 |\n":                  true,
+		"| row | major | 3× | 3 to 3 | 3 | at most 2×: **missed** |\n": true,
+		"| row | minor |": false,
+	} {
+		if strings.Contains(table.String(), line) != want {
+			t.Errorf("%q should be there: %v, in:\n%s", line, want, &table)
+		}
+	}
+}
+
 func TestResultsComeBack(t *testing.T) {
 	dir := t.TempDir()
 	if _, err := ReadResults(dir); err == nil {
 		t.Error("an empty directory has results")
 	}
-	saved := []Result{{Row: "crowd", Figures: []Figure{{"none", number, atMost(0), []float64{1, 2}}}}, {Row: "web"}}
+	saved := []Result{{Row: "crowd", Figures: []Figure{{"none", number, atMost(0), []float64{1, 2}, []ServerLoad{{3, 4}, {5, 6}}}}}, {Row: "web"}}
 	for _, r := range saved {
 		if err := r.save(dir); err != nil {
 			t.Fatal(err)

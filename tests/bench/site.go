@@ -11,6 +11,7 @@ import (
 	"github.com/pagemesh/pagemesh/tests/internal/content"
 	"github.com/pagemesh/pagemesh/tests/internal/lab"
 	"github.com/pagemesh/pagemesh/tests/internal/network"
+	"github.com/pagemesh/pagemesh/tests/internal/user"
 )
 
 // defaultSettle is the agent's.
@@ -106,7 +107,8 @@ func (s *site) putFiles(files []file) error {
 		if err := os.MkdirAll(filepath.Dir(s.Path(f.name)), 0o755); err != nil {
 			return err
 		}
-		if err := s.Put(f.name, f.Content); err != nil {
+		// Only its owner may ask which of a file's pages are cached.
+		if err := errors.Join(s.Put(f.name, f.Content), os.Chown(s.Path(f.name), user.ID, user.ID)); err != nil {
 			return err
 		}
 	}
@@ -115,7 +117,9 @@ func (s *site) putFiles(files []file) error {
 
 // read has the nodes read a file at once, and checks every byte.
 func (s *site) read(f file, by route, nodes ...*lab.Node) (usage, error) {
-	return s.watch(func() error { return lab.Each(nodes, func(n *lab.Node) error { return f.Verify(by(n, f.name)) }) })
+	return s.watch(func() error {
+		return eachAsUser(nodes, func(_ int, n *lab.Node) error { return f.Verify(by(n, f.name)) })
+	})
 }
 
 // readOnce is read, after which the nodes drop the file's pages.
@@ -149,21 +153,25 @@ func (s *site) fill(holder *lab.Node, rate, serverRate network.Rate, files ...fi
 	})
 }
 
-// verifyAll has a node read files, one after the other.
+// verifyAll has a node read files, one after the other, as an ordinary user.
 func verifyAll(files []file, by route, n *lab.Node) error {
-	for _, f := range files {
-		if err := f.Verify(by(n, f.name)); err != nil {
-			return err
+	return user.Do(func() error {
+		for _, f := range files {
+			if err := f.Verify(by(n, f.name)); err != nil {
+				return err
+			}
 		}
-	}
-	return nil
+		return nil
+	})
 }
 
 func evict(f file, by route, nodes ...*lab.Node) error {
 	return lab.Each(nodes, func(n *lab.Node) error { return content.Evict(by(n, f.name)) })
 }
 
-// eachNumbered is lab.Each for work that needs a node's place in the list.
-func eachNumbered(nodes []*lab.Node, f func(int, *lab.Node) error) error {
-	return lab.Each(nodes, func(n *lab.Node) error { return f(slices.Index(nodes, n), n) })
+// eachAsUser is lab.Each as an ordinary user. It also tells f the node's place in the list.
+func eachAsUser(nodes []*lab.Node, f func(int, *lab.Node) error) error {
+	return lab.Each(nodes, func(n *lab.Node) error {
+		return user.Do(func() error { return f(slices.Index(nodes, n), n) })
+	})
 }

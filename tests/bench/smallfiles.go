@@ -40,7 +40,7 @@ func measureSmallFiles(t *trial) error {
 	if err := s.putFiles(all); err != nil {
 		return err
 	}
-	tasks := []task{{name: coldFiles, target: atMost(1.5)}, {name: warmFiles, target: atMost(1.5)}}
+	tasks := []task{{name: coldFiles, target: atMost(1.25).main()}, {name: warmFiles, target: atMost(1.25).main()}}
 	return t.repeat(func(run int) error {
 		_, err := s.throughEach(tasks, func(l layer, _ int) error { return verifyAll(sets[l][run], l.path, n) })
 		return err

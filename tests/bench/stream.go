@@ -125,7 +125,7 @@ func measureStrides(t *trial) error {
 			if baseline, err = stride(files[0], plain); err != nil {
 				return err
 			}
-			t.record("Plain NFS: rate", mbPerSecond, baseline.rate(wanted))
+			t.recordRate("Plain NFS: rate", baseline, wanted)
 		}
 		if err := s.fill(holder, network.Gbit, network.Gbit, files[1]); err != nil {
 			return err
@@ -138,7 +138,7 @@ func measureStrides(t *trial) error {
 			if !t.NoPlain {
 				t.record(source+": "+rateRatio, times, u.speedup(baseline))
 			}
-			t.record(source+": rate", mbPerSecond, u.rate(wanted))
+			t.recordRate(source+": rate", u, wanted)
 			t.record(source+": bytes received, over those read", times, share(u.nodes[0].Received, wanted))
 			t.recordCPU(source, u)
 		}

@@ -9,12 +9,13 @@ import (
 	"strings"
 )
 
-// WriteTable prints results as Markdown: each row's figures, and then the use of the cores.
+// WriteTable prints results as Markdown: each row's figures, the use of the cores, and a summary of the main targets.
 func WriteTable(w io.Writer, results []Result) {
 	for i, r := range results {
 		writeFigures(w, r, results[:i])
 	}
 	writeLoads(w, results)
+	writeMainTargets(w, results)
 }
 
 // writeFigures names the machine, unless the result before this one is from the same.
@@ -29,10 +30,51 @@ func writeFigures(w io.Writer, r Result, before []Result) {
 	if len(r.AgentFlags) > 0 {
 		fmt.Fprintf(w, " The agents also had `%s`.", strings.Join(r.AgentFlags, " "))
 	}
-	fmt.Fprint(w, "\n\n| Figure | Median | Min to max | Runs | Target |\n|---|---|---|---|---|\n")
+	head, withServer := figureHead, slices.ContainsFunc(r.Figures, func(f Figure) bool { return f.Server != nil })
+	if withServer {
+		head += " Server's calls | Server's MB |"
+	}
+	fmt.Fprint(w, "\n\n", underlined(head))
 	for _, f := range r.Figures {
-		fmt.Fprintf(w, "| %s | %s | %s to %s | %d | %s |\n", f.Name, f.Unit.after(showNumber(median(f.Samples))),
-			showNumber(slices.Min(f.Samples)), showNumber(slices.Max(f.Samples)), len(f.Samples), f.verdict())
+		line := f.cells()
+		if withServer {
+			line += f.serverCells()
+		}
+		fmt.Fprintln(w, line)
+	}
+}
+
+const figureHead = "| Figure | Median | Min to max | Runs | Target |"
+
+func underlined(head string) string {
+	return head + "\n|" + strings.Repeat("---|", strings.Count(head, "|")-1) + "\n"
+}
+
+func (f Figure) cells() string {
+	return fmt.Sprintf("| %s | %s | %s to %s | %d | %s |", f.Name, f.Unit.after(showNumber(median(f.Samples))),
+		showNumber(slices.Min(f.Samples)), showNumber(slices.Max(f.Samples)), len(f.Samples), f.verdict())
+}
+
+func (f Figure) serverCells() string {
+	if len(f.Server) == 0 {
+		return "  |  |"
+	}
+	var calls, megabytes []float64
+	for _, load := range f.Server {
+		calls, megabytes = append(calls, float64(load.Calls)), append(megabytes, share(load.Bytes, mb))
+	}
+	return fmt.Sprintf(" %s | %s |", showNumber(median(calls)), showNumber(median(megabytes)))
+}
+
+func writeMainTargets(w io.Writer, results []Result) {
+	head := "\n### The main targets\n\nThey apply at --scale 1. The rows above say what was done, and on what links.\n\n" + underlined("| Row "+figureHead)
+	for _, r := range results {
+		for _, f := range r.Figures {
+			if f.Target.Main {
+				fmt.Fprintf(w, "%s| %s %s\n", head, r.Row, f.cells())
+				head = ""
+			}
+		}
 	}
 }
 

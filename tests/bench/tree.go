@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -12,7 +13,10 @@ import (
 	"github.com/pagemesh/pagemesh/tests/internal/network"
 )
 
-var treeRows = []row{{name: "source-tree", programs: append([]string{"gcc", "dpkg-query"}, layerPrograms...), measure: measureTree}}
+var treeRows = []row{
+	{name: "source-tree", programs: append([]string{"gcc", "dpkg-query"}, layerPrograms...), measure: measureTree},
+	{name: "server-load", programs: []string{"gcc", "dpkg-query", "tar"}, measure: measureServerLoad},
+}
 
 // The tree is the C sources and headers of these Debian packages. zlib's example programs are what is compiled.
 var (
@@ -39,7 +43,7 @@ func measureTree(t *trial) error {
 	if err != nil {
 		return err
 	}
-	tree, err := gatherTree(filepath.Join(s.Dir, "sources"), treePrograms[:min(len(treePrograms), t.count(len(treePrograms)))])
+	tree, err := t.gatherTree(s)
 	if err != nil {
 		return err
 	}
@@ -67,7 +71,7 @@ func measureTree(t *trial) error {
 				total[l] = total[l].plus(step[l])
 			}
 		}
-		t.compare(task{name: wholeTree, target: limit}, total)
+		t.compare(task{name: wholeTree, target: limit.main()}, total)
 		return nil
 	})
 }
@@ -75,7 +79,7 @@ func measureTree(t *trial) error {
 // command runs a program in a directory, and returns its output.
 func command(dir, program string, args ...string) (string, error) {
 	cmd := exec.Command(program, args...)
-	cmd.Dir = dir
+	cmd.Dir = cmp.Or(dir, "/") // the user may have no right to this program's own
 	return output(cmd)
 }
 
@@ -89,7 +93,8 @@ func output(cmd *exec.Cmd) (string, error) {
 	return string(text), nil
 }
 
-func gatherTree(dir string, programs []string) (*sourceTree, error) {
+func (t *trial) gatherTree(s *site) (*sourceTree, error) {
+	dir, programs := filepath.Join(s.Dir, "sources"), treePrograms[:min(len(treePrograms), t.count(len(treePrograms)))]
 	listed, err := command("", "dpkg-query", append([]string{"--listfiles"}, treePackages...)...)
 	if err != nil {
 		return nil, err

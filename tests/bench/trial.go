@@ -45,11 +45,29 @@ func (t *trial) record(name string, unit Unit, sample float64) { t.judge(name, u
 
 // judge is record for a figure whose median has a target.
 func (t *trial) judge(name string, unit Unit, sample float64, target Target) {
+	f := t.figure(name, unit, target)
+	f.Samples = append(f.Samples, sample)
+}
+
+// recordWork is record for a time or a rate. The table shows the server's load beside it.
+func (t *trial) recordWork(name string, unit Unit, sample float64, u usage) {
+	f := t.figure(name, unit, Target{})
+	f.Samples, f.Server = append(f.Samples, sample), append(f.Server, ServerLoad{u.requests.Total(), u.serverBytes()})
+}
+
+func (t *trial) recordTime(name string, u usage) { t.recordWork(name, seconds, u.took.Seconds(), u) }
+
+func (t *trial) recordRate(name string, u usage, bytes int64) {
+	t.recordWork(name, mbPerSecond, u.rate(bytes), u)
+}
+
+// figure finds a figure, or adds it.
+func (t *trial) figure(name string, unit Unit, target Target) *Figure {
 	i := slices.IndexFunc(t.result.Figures, func(f Figure) bool { return f.Name == name })
 	if i < 0 {
 		i, t.result.Figures = len(t.result.Figures), append(t.result.Figures, Figure{Name: name, Unit: unit, Target: target})
 	}
-	t.result.Figures[i].Samples = append(t.result.Figures[i].Samples, sample)
+	return &t.result.Figures[i]
 }
 
 // recordCPU notes where the cores' time went during some work through pagemesh.

@@ -12,6 +12,7 @@ import (
 
 	"github.com/pagemesh/pagemesh/tests/internal/lab"
 	"github.com/pagemesh/pagemesh/tests/internal/network"
+	"github.com/pagemesh/pagemesh/tests/internal/user"
 )
 
 // A usage is what some work cost.
@@ -30,14 +31,21 @@ func (u usage) rate(bytes int64) float64 { return float64(bytes) / mb / u.took.S
 // speedup returns how many times as fast as a baseline the work was.
 func (u usage) speedup(baseline usage) float64 { return baseline.took.Seconds() / u.took.Seconds() }
 
-// plus adds the time, the CPU time and the requests of other work.
+// serverBytes returns what crossed the server's link, both ways.
+func (u usage) serverBytes() int64 { return u.server.Sent + u.server.Received }
+
+// perGB returns the CPU-seconds that the agents took for each GB of some bytes.
+func (u usage) perGB(bytes int64) float64 { return u.cpu.Agents / (float64(bytes) / (1000 * mb)) }
+
+// plus adds the time, the CPU time and the server's load of other work.
 func (u usage) plus(other usage) usage {
 	requests := lab.Requests{}
 	maps.Copy(requests, u.requests)
 	for procedure, count := range other.requests {
 		requests[procedure] += count
 	}
-	return usage{took: u.took + other.took, cpu: u.cpu.plus(other.cpu, 1), requests: requests}
+	server := network.Traffic{Sent: u.server.Sent + other.server.Sent, Received: u.server.Received + other.server.Received}
+	return usage{took: u.took + other.took, cpu: u.cpu.plus(other.cpu, 1), server: server, requests: requests}
 }
 
 // mostSent returns the bytes that the busiest node sent.
@@ -66,8 +74,15 @@ func (c CPU) plus(d CPU, k float64) CPU {
 	return CPU{c.Elapsed + k*d.Elapsed, c.Busy + k*d.Busy, c.Idle + k*d.Idle, c.Agents + k*d.Agents, c.Clients + k*d.Clients, c.Server + k*d.Server, c.Driver + k*d.Driver}
 }
 
-// watch runs some work, and returns what it cost. No agent may start or stop meanwhile.
+// A watcher runs some work, and returns what it cost. No agent may start or stop meanwhile.
+type watcher func(work func() error) (usage, error)
+
+// watch is the watcher for work that an ordinary user does. Work for several nodes at once must go through eachAsUser.
 func (s *site) watch(work func() error) (usage, error) {
+	return s.watchAsRoot(func() error { return user.Do(work) })
+}
+
+func (s *site) watchAsRoot(work func() error) (usage, error) {
 	var agents, clients []int
 	for _, n := range s.Nodes {
 		clients = append(clients, n.ClientProcesses()...)

@@ -43,7 +43,7 @@ func measureWeb(t *trial) error {
 			return err
 		}
 		t.judge("The server sent, of the bytes touched", copies, share(u.server.Sent, touched), atMost(1.1))
-		t.record("Time", seconds, u.took.Seconds())
+		t.recordTime("Time", u)
 		t.recordCPU("serve", u)
 		if !t.NoPlain {
 			baseline, err := s.serveWeb(requests, plain)
@@ -51,7 +51,8 @@ func measureWeb(t *trial) error {
 				return err
 			}
 			t.record("Plain NFS: the server sent", copies, share(baseline.server.Sent, touched))
-			t.record("Rate against plain NFS", times, u.speedup(baseline))
+			t.recordTime("Plain NFS: time", baseline)
+			t.judge("Rate against plain NFS", times, u.speedup(baseline), atLeast(1).main())
 		}
 		return os.RemoveAll(s.Path(dir))
 	})
@@ -95,7 +96,7 @@ func (s *site) serveWeb(requests [webNodes][]file, by route) (usage, error) {
 		logs[i] = s.t.newFile(int64(len(requests[i])/webLogEvery) * webLogRecord)
 	}
 	u, err := s.watch(func() error {
-		return eachNumbered(s.Nodes, func(i int, n *lab.Node) error { return serveRequests(requests[i], logs[i], by, n) })
+		return eachAsUser(s.Nodes, func(i int, n *lab.Node) error { return serveRequests(requests[i], logs[i], by, n) })
 	})
 	if err != nil {
 		return u, err

@@ -8,6 +8,7 @@ import (
 
 	"github.com/pagemesh/pagemesh/tests/internal/lab"
 	"github.com/pagemesh/pagemesh/tests/internal/network"
+	"github.com/pagemesh/pagemesh/tests/internal/user"
 )
 
 // The workloads at full size. Each node makes as many reads as the file has pages.
@@ -26,17 +27,16 @@ type workload struct {
 	// shrink divides the file, the cache and the reads, to save time. A --scale of the same number undoes it.
 	// Pages are then evicted sooner while discards are no faster, so more forwards are wrong than at full size.
 	shrink int
-	gain   Target
 }
 
 var workloads = []workload{
-	{name: "sequential", pattern: "in order", sequential: true, shrink: 8, gain: atLeast(80),
+	{name: "sequential", pattern: "in order", sequential: true, shrink: 8,
 		pick: func(_ *rand.Rand, _, read, _ int) int { return read }},
-	{name: "random", pattern: "uniformly at random", shrink: 16, gain: atLeast(50),
+	{name: "random", pattern: "uniformly at random", shrink: 16,
 		pick: func(random *rand.Rand, _, _, pages int) int { return random.IntN(pages) }},
-	{name: "own-hot", pattern: "80% of them in a hot 20% that differs by node", shrink: 16, gain: atLeast(50),
+	{name: "own-hot", pattern: "80% of them in a hot 20% that differs by node", shrink: 16,
 		pick: func(random *rand.Rand, node, _, pages int) int { return pickHot(random, node*pages/crowdNodes, pages) }},
-	{name: "shared-hot", pattern: "80% of them in a hot 20% that is the same for all", shrink: 16, gain: atLeast(50),
+	{name: "shared-hot", pattern: "80% of them in a hot 20% that is the same for all", shrink: 16,
 		pick: func(random *rand.Rand, _, _, pages int) int { return pickHot(random, 0, pages) }},
 }
 
@@ -63,6 +63,7 @@ const (
 	overPlainNFS    = "Plain NFS"
 	withDiscards    = "With discards"
 	withoutDiscards = "Without discards"
+	withIdleServer  = "With an idle server"
 
 	meanReadTime = ": mean read time"
 )
@@ -95,6 +96,9 @@ func (w workload) measure(t *trial) (err error) {
 		l.window = min(l.cachePages/4, 2<<20/page)
 		readAhead = fmt.Sprintf("Both mounts read %d KiB ahead", l.window*page>>10)
 	}
+	if !w.sequential {
+		readAhead += fmt.Sprintf(". The server's link is the limit of plain NFS, except that the idle server has %v", serverRate(withIdleServer))
+	}
 	t.describe("%d nodes on %v links, each caching at most %s of a %s file, make %d reads of 4 KiB, %s. That is %.3g of the full size. The second of two passes counts. %s",
 		crowdNodes, workloadRate, showBytes(int64(l.cachePages)*page), showBytes(int64(l.pages)*page), l.pages, w.pattern, share(l.pages, workloadPages), readAhead)
 	if l.site, err = t.newSite(lab.Options{Nodes: crowdNodes, Rate: workloadRate}); err != nil {
@@ -104,66 +108,116 @@ func (w workload) measure(t *trial) (err error) {
 	if err != nil {
 		return err
 	}
+	ways := []string{withDiscards, withoutDiscards}
+	if !w.sequential {
+		ways = append(ways, withIdleServer)
+	}
 	var baselines []pass
-	for _, way := range []string{overPlainNFS, withDiscards, withoutDiscards} {
-		if way == overPlainNFS && t.NoPlain {
-			continue
-		}
-		by := plain
-		if way != overPlainNFS {
-			if by, err = mesh, l.startAgents(l.Nodes, fmt.Sprintf("--discards=%t", way == withDiscards)); err != nil {
-				return err
+	for _, way := range ways {
+		if way != withoutDiscards && !t.NoPlain {
+			if baselines, err = l.runPlain(way, files); err != nil {
+				return fmt.Errorf("%s: %w", overPlainNFS, err)
 			}
 		}
-		err := t.repeat(func(run int) error {
-			p, err := l.twoPasses(files[run], by, way == overPlainNFS)
-			if err != nil {
-				return err
-			}
-			if way == overPlainNFS {
-				baselines = append(baselines, p)
-			} else if l.recordMesh(way, p); !t.NoPlain {
-				l.recordGain(way, p, baselines[run])
-			}
-			t.record(way+meanReadTime, microseconds, float64(p.meanRead)/float64(time.Microsecond))
-			t.judge(way+": the fullest cache, against its limit", percent, 100*p.fullest, atMost(100))
-			return nil
-		})
-		if err != nil {
+		if err := l.runMesh(way, files, baselines); err != nil {
 			return fmt.Errorf("%s: %w", way, err)
 		}
 	}
 	return nil
 }
 
-func (l workloadLab) recordMesh(way string, p pass) {
-	wrong := atMost(0.5)
-	if way == withoutDiscards {
-		wrong = atLeast(5) // or the workload does not test discards
+// serverRate is that of the server's link. At the nodes' rate it is what limits plain NFS; at a hundred times that, it is idle.
+func serverRate(way string) network.Rate {
+	if way == withIdleServer {
+		return 100 * workloadRate
 	}
-	l.t.judge(way+": wrong forwards", percent, 100*share(p.wrongs, p.forwards), wrong)
-	l.t.record(way+": the server sent", copies, share(p.server.Sent, int64(l.pages)*page))
-	l.t.recordCPU(way, p.usage)
+	return workloadRate
 }
 
-func (l workloadLab) recordGain(way string, p, baseline pass) {
-	var target Target
-	if way == withDiscards {
-		target = l.gain
+func (l workloadLab) runPlain(way string, files []file) (passes []pass, err error) {
+	name := overPlainNFS
+	if way == withIdleServer {
+		name += ", with an idle server"
 	}
-	l.t.judge(way+": mean read time down by", percent, 100*(1-p.meanRead.Seconds()/baseline.meanRead.Seconds()), target)
+	err = l.t.repeat(func(run int) error {
+		p, err := l.twoPasses(files[run], noLayer, serverRate(way))
+		if err != nil {
+			return err
+		}
+		passes = append(passes, p)
+		l.recordPass(name, p)
+		return nil
+	})
+	return passes, err
+}
+
+func (l workloadLab) runMesh(way string, files []file, baselines []pass) error {
+	if err := l.startAgents(l.Nodes, fmt.Sprintf("--discards=%t", way != withoutDiscards)); err != nil {
+		return err
+	}
+	return l.t.repeat(func(run int) error {
+		p, err := l.twoPasses(files[run], meshLayer, serverRate(way))
+		if err != nil {
+			return err
+		}
+		l.t.judge(way+": wrong forwards", percent, 100*share(p.wrongs, p.forwards), l.wrongForwards(way))
+		l.t.record(way+": the server sent", copies, share(p.server.Sent, int64(l.pages)*page))
+		l.t.recordCPU(way, p.usage)
+		if baselines != nil {
+			l.t.judge(way+": "+timeRatio, times, p.meanRead.Seconds()/baselines[run].meanRead.Seconds(), l.timeLimit(way))
+		}
+		l.recordPass(way, p)
+		return nil
+	})
+}
+
+func (l workloadLab) recordPass(name string, p pass) {
+	l.t.recordWork(name+meanReadTime, microseconds, float64(p.meanRead)/float64(time.Microsecond), p.usage)
+	l.t.judge(name+": the fullest cache, against its limit", percent, 100*p.fullest, atMost(100))
+}
+
+func (w workload) wrongForwards(way string) Target {
+	switch {
+	case way == withoutDiscards:
+		return atLeast(5) // or the workload does not test discards
+	case way == withIdleServer:
+		return Target{}
+	case w.sequential:
+		return atMost(0.7).main()
+	}
+	return atMost(0.5)
+}
+
+// timeLimit bounds the mean time of a read, against that of plain NFS.
+func (w workload) timeLimit(way string) Target {
+	switch {
+	case way == withoutDiscards:
+		return Target{}
+	case way == withIdleServer:
+		return atMost(1.25).main()
+	case w.sequential:
+		return atMost(0.2)
+	}
+	return atMost(1).main()
 }
 
 // twoPasses returns the second. The reads depend only on the file and the node, so they are the same by every route.
-func (l workloadLab) twoPasses(f file, by route, isPlain bool) (p pass, err error) {
+func (l workloadLab) twoPasses(f file, through layer, serverRate network.Rate) (p pass, err error) {
+	if err := l.Server.Shape(serverRate); err != nil {
+		return p, err
+	}
 	readers, sources := make([]*lruReader, len(l.Nodes)), make([]*rand.Rand, len(l.Nodes))
 	for i, n := range l.Nodes {
 		if l.window > 0 {
-			if err := lab.SetReadAhead(by(n, ""), int64(l.window)*page); err != nil {
+			if err := lab.SetReadAhead(through.path(n, ""), int64(l.window)*page); err != nil {
 				return p, err
 			}
 		}
-		if readers[i], err = newLRUReader(f, by(n, f.name), l.cachePages, 2*l.window); err != nil {
+		err = user.Do(func() (err error) {
+			readers[i], err = newLRUReader(f, through.path(n, f.name), l.cachePages, 2*l.window)
+			return err
+		})
+		if err != nil {
 			return p, err
 		}
 		defer func() { err = errors.Join(err, readers[i].close()) }()
@@ -172,7 +226,7 @@ func (l workloadLab) twoPasses(f file, by route, isPlain bool) (p pass, err erro
 	spent := make([]time.Duration, len(l.Nodes))
 	readAll := func() error {
 		clear(spent)
-		return eachNumbered(l.Nodes, func(i int, _ *lab.Node) error {
+		return eachAsUser(l.Nodes, func(i int, _ *lab.Node) error {
 			for read := range l.pages {
 				took, err := readers[i].read(l.pick(sources[i], i, read, l.pages))
 				if err != nil {
@@ -183,9 +237,9 @@ func (l workloadLab) twoPasses(f file, by route, isPlain bool) (p pass, err erro
 			return nil
 		})
 	}
-	if isPlain {
+	if through == noLayer {
 		// What plain NFS has cached after a pass does not depend on how long that took.
-		err = unshaped(workloadRate, append(lab.Hosts(l.Nodes...), l.Server.Host), readAll)
+		err = unshaped(serverRate, []*network.Host{l.Server.Host}, func() error { return unshaped(workloadRate, lab.Hosts(l.Nodes...), readAll) })
 	} else {
 		err = readAll()
 	}

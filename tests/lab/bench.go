@@ -32,7 +32,7 @@ func benchCommand(run func(job func() error) error) *cobra.Command {
 	cmd.Flags().StringSliceVar(&o.Rows, "rows", nil, "the rows to run (default all)")
 	cmd.Flags().IntVar(&o.Runs, "runs", 3, "how often each is measured")
 	cmd.Flags().Float64Var(&o.Scale, "scale", 1, "multiplies the sizes of the work, for quick trials")
-	cmd.Flags().BoolVar(&o.NoPlain, "no-plain", false, "skip plain NFS and the other baselines, and so the ratios")
+	cmd.Flags().BoolVar(&o.NoPlain, "no-plain", false, "skip plain NFS, the floor and the other baselines, and so the ratios")
 	cmd.Flags().StringVar(&o.Binary, "pagemesh", "bin/pagemesh", "the binary to run")
 	cmd.Flags().StringArrayVar(&o.AgentFlags, "agent-flag", nil, "a flag for every agent, such as --discards=false (may be repeated)")
 	cmd.Flags().StringVar(&o.Out, "out", defaultResults, "the directory for each row's result, as JSON")
