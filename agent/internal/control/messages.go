@@ -84,6 +84,8 @@ type Reply struct {
 	Found    []Whereabouts        `json:"found,omitempty"`
 	Progress *warm.Progress       `json:"progress,omitempty"`
 	Policy   *PolicyReply         `json:"policy,omitempty"`
+	// Lost answers a Refresh: the nodes that this one has seen drop out without leaving.
+	Lost []pagemesh.NodeName `json:"lost,omitempty"`
 	// Lacking has the indexes of the stripes that StoreOnDisk could not find whole.
 	Lacking []int `json:"lacking,omitempty"`
 	// InUse says that programs are still inside a mount that has been removed.

@@ -34,6 +34,4 @@ type PolicyReply struct {
 	policy.Verdict
 	// Absent says that the node has no mount of the export. The Verdict then means nothing.
 	Absent bool `json:"absent,omitempty"`
-	// Lost answers a Refresh: the nodes that this one has seen drop out without leaving.
-	Lost []pagemesh.NodeName `json:"lost,omitempty"`
 }

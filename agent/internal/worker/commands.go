@@ -89,6 +89,9 @@ func (w *worker) carryOutReleased(ctx context.Context, r control.Request) (reply
 		reply.Echo, err = w.ping(ctx, *r.Trial)
 	case control.Policy:
 		reply.Policy, err = w.policy(*r.Policy)
+		if r.Policy.Action == control.Refresh {
+			reply.Lost = w.mesh.Lost()
+		}
 	case control.Locate:
 		reply.Found, err = w.locate(ctx, r.Opened, r.UID)
 	case control.StoreOnDisk:

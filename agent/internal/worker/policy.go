@@ -78,7 +78,6 @@ func (w *worker) policy(r control.PolicyRequest) (_ *control.PolicyReply, err er
 	}
 	reply := &control.PolicyReply{Absent: m == nil}
 	if r.Action == control.Refresh {
-		reply.Lost = w.mesh.Lost()
 		if m != nil {
 			w.recordRefresh(m.Export, below, catalog.Serial(r.Serial))
 		} else {

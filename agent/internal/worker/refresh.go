@@ -48,13 +48,11 @@ func (w *worker) recordRefresh(export pagemesh.Export, below string, serial cata
 // finishRefresh adds a failure for each node that some member has lost, and sees to all that were missed.
 func (w *worker) finishRefresh(serial catalog.Serial, replies []control.NodeReply) []control.NodeReply {
 	lost := map[pagemesh.NodeName]bool{}
-	for _, r := range replies {
-		if r.Policy != nil {
-			for _, name := range r.Policy.Lost {
-				lost[name] = true
-			}
-			r.Policy.Lost = nil
+	for i, r := range replies {
+		for _, name := range r.Lost {
+			lost[name] = true
 		}
+		replies[i].Lost = nil
 	}
 	for _, r := range replies {
 		delete(lost, r.Name)
