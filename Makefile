@@ -18,7 +18,7 @@ export PAGEMESH_BIN_RELEASE := $(CURDIR)/bin/test/pagemesh-release
 export PAGEMESH_INSTALLS := $(CURDIR)/bin/test/installs
 export PAGEMESH_GUEST_SUITE := $(CURDIR)/bin/test/guest-suite
 
-# The last release, whose nodes, supervisor and disk cache the tests run against.
+# The last release, whose nodes, supervisor, disk cache and exported names the tests run against.
 RELEASE := 3b144b8
 
 LINT_VERSION := v2.15.0
@@ -136,11 +136,13 @@ test-release:
 	tree=$$(mktemp -d) && trap 'rm -rf "$$tree"' EXIT && git archive -o "$$tree/tar" $(RELEASE) && tar -xf "$$tree/tar" -C "$$tree" && \
 		go build -C "$$tree" -buildvcs=false -o '$(PAGEMESH_BIN_RELEASE)' ./tools/pagemesh
 
+# tests/api runs go itself, so it runs as you.
 test: test-binaries
 	@$(INSTALL) test
 	$(MAKE) test-installs test-release
 	go test -c -o '$(PAGEMESH_GUEST_SUITE)' -tags guest ./tests/guest/suite
-	$(GO_TEST) -timeout 60m ./... $(TEST)
+	go test -count 1 ./tests/api $(TEST)
+	$(GO_TEST) -timeout 60m $$(go list ./... | grep -v /tests/api) $(TEST)
 
 race-binaries:
 	@$(INSTALL) race

@@ -8,6 +8,8 @@ import (
 	"path/filepath"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/pagemesh/pagemesh/tests/internal/content"
 	"github.com/pagemesh/pagemesh/tests/internal/lab"
 )
@@ -48,9 +50,11 @@ func (c cluster) fromOrigin(n *lab.Node, by route, f file) int64 {
 func TestTheLastRelease(t *testing.T) {
 	need(t)
 	release := lastRelease(t)
-	for _, lane := range []string{"quic", "tls"} {
+	for _, lane := range []string{"quic", "tls", "tcp"} {
 		t.Run("shares pages over "+lane, func(t *testing.T) { shareWithRelease(t, release, lane) })
 	}
+	t.Run("shares metadata and commands", func(t *testing.T) { steerWithRelease(t, release) })
+	t.Run("is upgraded under jobs", func(t *testing.T) { upgradeUnderLoad(t, release) })
 	t.Run("is upgraded by a restart", func(t *testing.T) { upgradeRelease(t, release) })
 }
 
@@ -68,7 +72,107 @@ func shareWithRelease(t *testing.T, release, lane string) {
 		f := c.put(8 * mb)
 		must(t, checkMapping(f.Content, mapFile(t, withHandles(holder, f.name), f.Size)))
 		must(t, is("bytes that "+reader.Name+" takes from an origin with handles", c.fromOrigin(reader, withHandles, f), 0))
+
+		// Files are dealt out to the coordinators by a hash, so among a dozen each release all but surely has some.
+		files := c.putMany(12, 2*block+100)
+		before := c.status(reader).Bytes.Origin
+		for _, f := range files {
+			c.pin(f, holder)
+			c.readScattered(f, reader, 2)
+			c.read(f, reader)
+		}
+		must(t, is("bytes of small files that "+reader.Name+" takes from the origin", c.status(reader).Bytes.Origin, before))
 	}
+}
+
+// steerWithRelease has each node in turn be the first to look at a tree, change it, and give the commands.
+func steerWithRelease(t *testing.T, release string) {
+	c := newLab(t, lab.Options{Nodes: 2})
+	c.Nodes[0].Agent.Binary = release
+	trees := map[*lab.Node][]file{}
+	for _, n := range c.Nodes {
+		n.Agent.MountOptions = []string{"consistency=lease:1h"}
+		// Each directory has one of the nodes as its root.
+		for i := range 12 {
+			f := newFile(9000)
+			f.name = fmt.Sprintf("%s/%d/file", n.Name, i)
+			must(t, errors.Join(os.MkdirAll(filepath.Dir(c.Path(f.name)), 0o755), c.Put(f.name, f.Content)))
+			trees[n] = append(trees[n], f)
+		}
+	}
+	large := c.put(mb)
+	must(t, lab.StartAgents(c.Nodes))
+
+	for i, here := range c.Nodes {
+		there, files := c.Nodes[1-i], trees[here]
+		verify := func(n *lab.Node) (err error) {
+			for _, f := range files {
+				err = errors.Join(err, f.Verify(n.Mesh(f.name)))
+			}
+			return err
+		}
+		c.run("metadata from "+here.Name, func(t *testing.T, c cluster) {
+			for _, f := range files {
+				c.pin(f, here)
+			}
+			requests := c.requests()
+			must(t, errors.Join(verify(there), is("requests to the server", fmt.Sprint(requests()), fmt.Sprint(lab.Requests{}))))
+
+			// The lease would hide these changes for an hour.
+			for i := range files {
+				files[i].Size++
+				c.rewrite(&files[i], here.Mesh(files[i].name))
+			}
+			eventually(t, func() error { return verify(there) })
+		})
+		c.run("commands from "+here.Name, func(t *testing.T, c cluster) {
+			ask := func(args ...string) string {
+				t.Helper()
+				return c.start(here, exec.Command(here.Agent.Binary, append(args, "--run-dir", here.Agent.RunDir)...)).succeed(t)
+			}
+			for i := range files {
+				files[i].Size++
+				c.rewrite(&files[i], c.Path(files[i].name))
+			}
+			must(t, errors.Join(says(ask("refresh", here.Mesh(here.Name)), "2 nodes"), verify(there)))
+			must(t, errors.Join(says(ask("status", "--cluster"), "2 nodes", there.Name), says(ask("ping", there.Name, "--count", "1", "--load", "10ms"), "tls")))
+
+			value := fmt.Sprintf("%dMiB", 4+i)
+			ask("tune", "set", "read-ahead", value, "--cluster")
+			must(t, errors.Join(is("the setting", c.setting(there, "read-ahead"), value), says(ask("tune", "list", "--cluster"), value+" on 2 nodes")))
+			ask("policy", "set", here.Mesh(here.Name), "immutable", "--cluster")
+			must(t, fails("a write", files[0].Write(there.Mesh(files[0].name)), unix.EROFS))
+
+			// The nodes share one mount table here, so the path is the other node's.
+			must(t, says(ask("warm", "--nodes", there.Name, there.Mesh(large.name)), "1.0 MB in 1 file"))
+			must(t, cachedOn(there, large, true))
+			eventually(t, func() error { return says(ask("where", here.Mesh(large.name)), there.Name) })
+			ask("evict", "--nodes", there.Name, there.Mesh(large.name))
+			must(t, cachedOn(there, large, false))
+		})
+	}
+}
+
+// upgradeUnderLoad upgrades a cluster node by node, while each node's job reads, writes and renames, and checks every byte.
+func upgradeUnderLoad(t *testing.T, release string) {
+	c := newLab(t, lab.Options{Nodes: 2})
+	current := c.Nodes[0].Agent.Binary
+	for _, n := range c.Nodes {
+		n.Agent.Binary = filepath.Join(n.Dir, "pagemesh")
+		install(t, release, n.Agent.Binary)
+	}
+	must(t, lab.StartAgents(c.Nodes))
+	load := c.startLoad(mesh)
+	for i, n := range c.Nodes {
+		load.awaitProgress(i)
+		install(t, current, n.Agent.Binary)
+		must(t, n.Agent.ReplaceWorker(func(lab.Status) error { return n.Agent.Restart() }))
+		load.awaitProgress(i)
+		c.await(n, func(s lab.Status) error {
+			return atLeast("bytes that the new worker has from its peer", s.Bytes.Peer, 1)
+		})
+	}
+	must(t, is("calls in doubt", load.stop().InDoubt, 0))
 }
 
 func upgradeRelease(t *testing.T, release string) {
