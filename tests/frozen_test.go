@@ -64,6 +64,9 @@ func TestFrozenSupervisorCostsOneWait(t *testing.T) {
 }
 
 func TestFrozenWorkerIsReplacedWithoutSystemd(t *testing.T) {
+	if ranAside(t) {
+		return
+	}
 	c := newCluster(t, 1)
 	n := c.Nodes[0]
 	f, check := c.put(mb), holdings["a record lock"](c, n)

@@ -2,10 +2,13 @@
 package tests
 
 import (
+	"errors"
+	"flag"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/pagemesh/pagemesh/tests/internal/child"
@@ -26,6 +29,10 @@ func (p program) path() string { return os.Getenv(p.variable) }
 
 func TestMain(m *testing.M) {
 	child.PlayRole()
+	// The tests that run side by side hardly use the cores. The command line can still override this.
+	if err := flag.Set("test.parallel", "4"); err != nil {
+		panic(err)
+	}
 	// Where no lab can run, each test says why.
 	if sandbox.Inside() || lab.Check() != nil {
 		os.Exit(m.Run())
@@ -56,6 +63,29 @@ func buildAndRerun() (exitCode int, err error) {
 		os.Setenv(p.variable, binary)
 	}
 	return sandbox.Rerun()
+}
+
+// ranAside is for a test that spends nearly all of its time waiting for a time-out. It runs the test beside others
+// of that kind, after all the rest, and returns true. The test gets a process and a sandbox of its own, in which this
+// returns false: in one process, a file that is open on a frozen mount would hang every test that starts a program.
+func ranAside(t *testing.T) bool {
+	t.Helper()
+	const variable = "PAGEMESH_TEST_ASIDE"
+	if os.Getenv(variable) != "" || strings.Contains(flag.Lookup("test.run").Value.String(), "/") {
+		return false
+	}
+	need(t)
+	t.Parallel()
+	cmd := exec.Command("/proc/self/exe", "-test.v", "-test.run=^"+t.Name()+"$")
+	cmd.Env = append(os.Environ(), variable+"=1")
+	output, err := cmd.CombinedOutput()
+	// The prefix keeps tools from taking these lines for this process's own.
+	t.Log(strings.ReplaceAll("\n"+strings.TrimSpace(string(output)), "\n", "\n| "))
+	if err == nil && strings.Contains(string(output), "\n--- SKIP: "+t.Name()+" ") {
+		t.SkipNow()
+	}
+	must(t, errors.Join(err, says(string(output), "--- PASS: "+t.Name()+" ")))
+	return true
 }
 
 // need skips the test if this machine cannot run a lab with the given programs. In CI it fails instead.

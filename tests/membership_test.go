@@ -15,6 +15,9 @@ import (
 )
 
 func TestJoinMayNameItselfAndNodesThatAreDown(t *testing.T) {
+	if ranAside(t) {
+		return
+	}
 	c := newLab(t, lab.Options{Nodes: 3})
 	early, late, never := c.Nodes[0], c.Nodes[1], c.Nodes[2]
 	must(t, never.Drop(network.Cut(early.Host)))
@@ -91,6 +94,9 @@ func TestClusterWithoutCoordinatorsReadsTheOrigin(t *testing.T) {
 }
 
 func TestPartitionHeals(t *testing.T) {
+	if ranAside(t) {
+		return
+	}
 	need(t, "nft")
 	c := newCluster(t, 4)
 	left, right := c.Nodes[:2], c.Nodes[2:]
@@ -109,6 +115,9 @@ func TestPartitionHeals(t *testing.T) {
 }
 
 func TestNodeReturnsAtANewAddress(t *testing.T) {
+	if ranAside(t) {
+		return
+	}
 	c := newCluster(t, 3)
 	mover, moved := c.Nodes[2], netip.AddrFrom4([4]byte{10, 0, 2, 3})
 	c.awaitSharing(mover, c.Nodes[0])

@@ -13,6 +13,9 @@ import (
 )
 
 func TestMissedRefresh(t *testing.T) {
+	if ranAside(t) {
+		return
+	}
 	c := newClusterIn(t, "immutable", "immutable", "lease:1h", "immutable")
 	a, b, leaver := c.Nodes[0], c.Nodes[1], c.Nodes[3]
 	trees := map[string][]file{}

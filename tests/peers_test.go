@@ -76,6 +76,9 @@ func TestSlowHolderIsRoutedAround(t *testing.T) {
 }
 
 func TestParkedReadersOutliveTheirSource(t *testing.T) {
+	if ranAside(t) {
+		return
+	}
 	t.Run("its NFS mount hangs", func(t *testing.T) {
 		need(t, "nft")
 		c := newLab(t, lab.Options{Nodes: 4})

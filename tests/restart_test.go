@@ -132,6 +132,9 @@ func TestRestartAddsAndRemovesMounts(t *testing.T) {
 }
 
 func TestRestartIsRefusedWhileACallWaitsForTheServer(t *testing.T) {
+	if ranAside(t) {
+		return
+	}
 	need(t, "nft")
 	c := newCluster(t, 1)
 	n := c.Nodes[0]

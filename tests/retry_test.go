@@ -18,6 +18,9 @@ import (
 
 // The open of a file whose size has changed takes two tries, and the kernel has no third.
 func TestSecondTryOfAnOpenSurvives(t *testing.T) {
+	if ranAside(t) {
+		return
+	}
 	// Nothing shows how far an open has come. If it is slower than this, the fault strikes earlier, and must do no harm either.
 	const step = 300 * time.Millisecond
 	need(t, "nft")

@@ -73,6 +73,9 @@ func TestWarmAndEvict(t *testing.T) {
 }
 
 func TestWarmOutlivesOneOfItsNodes(t *testing.T) {
+	if ranAside(t) {
+		return
+	}
 	c := newLab(t, lab.Options{Nodes: 3})
 	must(t, lab.StartAgents(c.Nodes))
 	n, leaver := c.Nodes[0], c.Nodes[2]
