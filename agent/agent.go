@@ -26,8 +26,8 @@ func RunChild() {
 	switch role() {
 	case link.Worker:
 		err = worker.Run()
-	case link.Revisitor:
-		err = supervisor.RunRevisitor()
+	case link.Lookups:
+		err = supervisor.RunLookups()
 	case link.Job:
 		err = supervisor.RunJob()
 	case link.Mover:

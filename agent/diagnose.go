@@ -80,7 +80,8 @@ func diagnoseLanes(ctx context.Context, client Client, replies []control.NodeRep
 	}
 	trials.Wait()
 	// An older agent names no lane.
-	if echoes = slices.DeleteFunc(echoes, func(e control.Echo) bool { return e.Lane == "" }); len(echoes) == 0 {
+	echoes = slices.DeleteFunc(echoes, func(e control.Echo) bool { return e.Lane == "" })
+	if len(echoes) == 0 {
 		return nil
 	}
 	return []Finding{doctor.Lanes(echoes)}
@@ -102,7 +103,7 @@ func (c Config) diagnoseKey(running bool) Finding {
 	keys, err := keyfile.Read(c.KeyFile)
 	switch {
 	case errors.Is(err, os.ErrPermission) && os.Geteuid() != 0:
-		return Finding{Check: "key", Verdict: doctor.Skipped, Detail: "needs root", Cure: "run this with sudo"}
+		return doctor.NeedsRoot("key")
 	case err != nil:
 		return doctor.Failed("key", err)
 	}

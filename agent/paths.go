@@ -63,7 +63,8 @@ func wayTo(path string) ([]string, error) {
 			at = next
 			continue
 		}
-		if way = append(way, next); len(way) > maxSymlinks {
+		way = append(way, next)
+		if len(way) > maxSymlinks {
 			return nil, fmt.Errorf("%q leads through more than %d symlinks", path, maxSymlinks)
 		}
 		if filepath.IsAbs(target) {

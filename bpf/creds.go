@@ -78,7 +78,8 @@ func (r *CredReader) iterate(thread uint32, into []byte) (int, error) {
 		infoSize, _               uint32
 	}{program: uint32(r.program.FD()), attachType: unix.BPF_TRACE_ITER, info: unsafe.Pointer(info), infoSize: uint32(unsafe.Sizeof(*info))}
 	link, _, errno := unix.Syscall(unix.SYS_BPF, unix.BPF_LINK_CREATE, uintptr(unsafe.Pointer(&create)), unsafe.Sizeof(create))
-	if runtime.KeepAlive(r.program); errno != 0 {
+	runtime.KeepAlive(r.program)
+	if errno != 0 {
 		return 0, errno
 	}
 	defer unix.Close(int(link))

@@ -35,14 +35,16 @@ func TestCredReader(t *testing.T) {
 			runtime.LockOSThread() // it ends with the goroutine
 			var caps [2]unix.CapUserData
 			err := errors.Join(unix.Setgroups(groups), unix.Setfsgid(8), unix.Setfsuid(7), unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &caps[0]))
-			if want.Capabilities = uint64(caps[1].Effective)<<32 | uint64(caps[0].Effective); err != nil {
+			want.Capabilities = uint64(caps[1].Effective)<<32 | uint64(caps[0].Effective)
+			if err != nil {
 				t.Error(err)
 			}
 			thread <- unix.Gettid()
 			<-done
 		}()
 		got, err := r.Read(uint32(<-thread))
-		if close(done); count > MaxGroups != (err != nil) || err == nil && !reflect.DeepEqual(got, want) {
+		close(done)
+		if count > MaxGroups != (err != nil) || err == nil && !reflect.DeepEqual(got, want) {
 			t.Errorf("with %d groups: %+v (%v)", count, got, err)
 		}
 	}

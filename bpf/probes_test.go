@@ -156,7 +156,8 @@ func (m mounted) wantEvicted(t *testing.T, batch Batch, want map[pagemesh.Block]
 	t.Helper()
 	got := map[pagemesh.Block]pagemesh.Pages{}
 	for _, e := range batch.Evictions {
-		if got[e.Extent.Block] = e.Extent.Pages; e.Device != m.device || e.Inode != inode {
+		got[e.Extent.Block] = e.Extent.Pages
+		if e.Device != m.device || e.Inode != inode {
 			t.Errorf("%+v is of another file", e)
 		}
 	}

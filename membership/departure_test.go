@@ -29,7 +29,8 @@ func TestOnlyNodesWithoutAGoodbyeAreLost(t *testing.T) {
 			t.Errorf("%v are lost, want n2", lost)
 		}
 	}
-	if c.failed["n2"] = (failure{2, time.Now().Add(-lostFor - time.Second)}); len(c.Lost()) > 0 {
+	c.failed["n2"] = failure{2, time.Now().Add(-lostFor - time.Second)}
+	if len(c.Lost()) > 0 {
 		t.Error("a node is lost for ever")
 	}
 	for i := range uint64(2 * maxLost) {

@@ -98,7 +98,8 @@ func (c *Cluster) size() int {
 // A dial that times out costs no pause: it was no work for the seed, which may
 // just be down. Nor does it end a back-off, for a swamped seed drops dials too.
 func (j *joiner) extraPause(round time.Duration, unanswered bool) time.Duration {
-	if j.met = j.met || j.size() > 1; j.met || round < streamTimeout {
+	j.met = j.met || j.size() > 1
+	if j.met || round < streamTimeout {
 		j.backOff = 0
 		return 0
 	}
@@ -112,7 +113,8 @@ func (j *joiner) extraPause(round time.Duration, unanswered bool) time.Duration 
 // catchUp picks a member to swap lists with, if the cluster is growing faster than gossip can tell.
 func (j *joiner) catchUp(now time.Time) (Member, bool) {
 	size := j.size()
-	if j.knew = min(j.knew, size); size-j.knew < catchUpAfter || now.Sub(j.caughtUp) < catchUpEvery {
+	j.knew = min(j.knew, size)
+	if size-j.knew < catchUpAfter || now.Sub(j.caughtUp) < catchUpEvery {
 		return Member{}, false
 	}
 	members := j.Members()

@@ -46,7 +46,8 @@ func TestOnlyANewcomerBacksOffFromSlowSeeds(t *testing.T) {
 	}
 	resize(2)
 	j.extraPause(0, false)
-	if resize(1); j.extraPause(streamTimeout, true) != 0 {
+	resize(1)
+	if j.extraPause(streamTimeout, true) != 0 {
 		t.Error("a node that has been cut off backs off")
 	}
 }

@@ -121,7 +121,8 @@ func (s *sockets) acceptStreams() {
 		}
 		conn, err := s.tcp.Accept()
 		if err != nil {
-			if <-places; s.goesOn(err) {
+			<-places
+			if s.goesOn(err) {
 				continue
 			}
 			return

@@ -48,7 +48,8 @@ func TestOnlyOurEncryptionReachesMemberlist(t *testing.T) {
 			send("tcp", []byte(message))
 			conn := <-s.StreamCh()
 			got, err := io.ReadAll(conn)
-			if _ = conn.Close(); !errors.Is(err, want) || want == nil && !bytes.Equal(got, []byte(message)) {
+			_ = conn.Close()
+			if !errors.Is(err, want) || want == nil && !bytes.Equal(got, []byte(message)) {
 				t.Fatalf("the stream %q gives %q (%v)", message, got, err)
 			}
 		}

@@ -45,7 +45,8 @@ func Read(text string) ([]string, error) {
 		number++
 		line, _, _ = strings.Cut(line, "#")
 		hosts, err := Expand(line)
-		if all = append(all, hosts...); len(all) > Max {
+		all = append(all, hosts...)
+		if len(all) > Max {
 			err = errTooMany
 		}
 		if err != nil {
@@ -109,7 +110,8 @@ func expandItem(item string, room int) ([]string, error) {
 				return nil, fmt.Errorf("%.80q: %w", item, err)
 			}
 		}
-		if length += len(literal) + len(slices.MaxFunc(numbers, func(a, b string) int { return len(a) - len(b) })); length > maxHost {
+		length += len(literal) + len(slices.MaxFunc(numbers, func(a, b string) int { return len(a) - len(b) }))
+		if length > maxHost {
 			return nil, errTooLong
 		}
 		if last := len(parts) - 1; last >= 0 && len(parts[last].numbers) == 1 { // no choice, so just text
@@ -142,7 +144,8 @@ func combine(hosts []string, prefix []byte, parts []part) []string {
 func expandRanges(text string, room int) (numbers []string, err error) {
 	for span := range strings.SplitSeq(text, ",") {
 		from, to, isRange := strings.Cut(span, "-")
-		if from = strings.TrimSpace(from); !isRange {
+		from = strings.TrimSpace(from)
+		if !isRange {
 			to = from
 		}
 		first, err1 := strconv.ParseUint(from, 10, 32)

@@ -67,7 +67,8 @@ func FuzzExpand(f *testing.F) {
 	f.Fuzz(func(t *testing.T, text string) {
 		check := allocs.Limit(t, len(text), 128<<20) // the most hosts, with the longest names
 		hosts, err := Expand(text)
-		if check(); err != nil {
+		check()
+		if err != nil {
 			return
 		}
 		if again, err := Expand(strings.Join(hosts, ",")); len(hosts) > Max || err != nil || !slices.Equal(again, hosts) {

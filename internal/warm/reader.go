@@ -33,9 +33,8 @@ type Disk func(context.Context, Action, []OpenStripe) (lacking []int, err error)
 
 // reader treats one file after another.
 type reader struct {
-	*Job
-	action Action
-	space  []byte
+	*job
+	space []byte
 
 	// The batch is what the disk tier has not heard of yet. Its files stay open, which proves the right to them.
 	batch []OpenStripe
@@ -53,7 +52,8 @@ func (r *reader) treat(ctx context.Context, f File) error {
 		return err
 	}
 	defer func() {
-		if r.treated = append(r.treated, file); len(r.batch) == 0 || len(r.treated) >= batchFiles {
+		r.treated = append(r.treated, file)
+		if len(r.batch) == 0 || len(r.treated) >= batchFiles {
 			r.close(ctx)
 		}
 	}()
@@ -71,14 +71,15 @@ func (r *reader) treat(ctx context.Context, f File) error {
 		if err != nil && !ended {
 			return err
 		}
-		if done += int64(n); done >= stripeSize || ended && done > 0 {
-			err = r.note(ctx, file, stripe, min(done, stripeSize))
+		done += int64(n)
+		if done >= stripeSize || ended && done > 0 {
+			if err := r.note(ctx, file, stripe, min(done, stripeSize)); err != nil {
+				return err
+			}
 			stripe, done = stripe+1, done-stripeSize
 		}
-		if ended && errors.Is(err, io.EOF) {
+		if ended {
 			return nil
-		} else if ended || err != nil {
-			return err
 		}
 	}
 	return ctx.Err()
@@ -86,7 +87,7 @@ func (r *reader) treat(ctx context.Context, f File) error {
 
 // note adds a stripe to the batch.
 func (r *reader) note(ctx context.Context, file *os.File, s pagemesh.Stripe, bytes int64) error {
-	if r.Disk == nil || r.diskFailed {
+	if r.disk == nil || r.diskFailed {
 		return nil
 	}
 	var st unix.Stat_t
@@ -94,7 +95,8 @@ func (r *reader) note(ctx context.Context, file *os.File, s pagemesh.Stripe, byt
 		return &os.PathError{Op: "stat", Path: file.Name(), Err: err}
 	}
 	r.batch, r.files = append(r.batch, OpenStripe{st.Dev, st.Ino, s}), append(r.files, file)
-	if r.bytes += bytes; r.bytes >= batchBytes {
+	r.bytes += bytes
+	if r.bytes >= batchBytes {
 		r.flush(ctx)
 	}
 	return nil
@@ -104,7 +106,7 @@ func (r *reader) flush(ctx context.Context) {
 	if len(r.batch) == 0 {
 		return
 	}
-	lacking, err := r.Disk(ctx, r.action, r.batch)
+	lacking, err := r.disk(ctx, r.action, r.batch)
 	if len(lacking) > 0 {
 		// Pages that a killed worker fetched have no sums, and are stored only if they are fetched again.
 		for _, i := range lacking {
@@ -112,7 +114,7 @@ func (r *reader) flush(ctx context.Context) {
 				r.refetch(r.files[i], int64(r.batch[i].Stripe)*stripeSize)
 			}
 		}
-		_, err = r.Disk(ctx, r.action, r.batch)
+		_, err = r.disk(ctx, r.action, r.batch)
 	}
 	if err != nil {
 		r.diskFailed = true

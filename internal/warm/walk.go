@@ -51,10 +51,13 @@ func (f File) Open() (*os.File, error) {
 	return os.NewFile(uintptr(fd), f.Path), nil
 }
 
+// covered picks the mounts that a walk keeps to. Tests, which have no mount of ours, replace it.
+var covered = mountinfo.FSTypeFilter("fuse.pagemesh")
+
 // Walk visits each regular file below the paths once, however many names it has.
 // It follows a symlink only if that is one of the paths.
 func Walk(ctx context.Context, paths []string, visit func(File), fail func(error)) {
-	mounts, err := mountinfo.GetMounts(mountinfo.FSTypeFilter("fuse.pagemesh"))
+	mounts, err := mountinfo.GetMounts(covered)
 	if err != nil {
 		fail(fmt.Errorf("read the mount table: %w", err))
 		return

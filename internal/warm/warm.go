@@ -4,6 +4,9 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"time"
+
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 const (
@@ -36,7 +39,8 @@ type Progress struct {
 
 // Fail counts a failure.
 func (p *Progress) Fail(cause string) {
-	if p.Failed++; len(p.Errors) < maxErrors {
+	p.Failed++
+	if len(p.Errors) < maxErrors {
 		p.Errors = append(p.Errors, cause)
 	}
 }
@@ -50,38 +54,45 @@ func (p Progress) Plus(q Progress) Progress {
 	}
 }
 
-// Job is one run over some paths. Its zero value is ready.
-type Job struct {
-	// Disk, unless it is nil, has the files stored or dropped too.
-	Disk Disk
+// job is one run over some paths.
+type job struct {
+	action Action
+	disk   Disk
 
 	mu       sync.Mutex // guards progress
 	progress Progress
 }
 
-// Progress may be called while Run runs.
-func (j *Job) Progress() Progress {
-	j.mu.Lock()
-	defer j.mu.Unlock()
+// Run does an action to each file, and goes on past those that fail. Meanwhile it calls report ten times
+// a second, in the caller's goroutine. disk, unless it is nil, has the files stored or dropped too.
+func Run(ctx context.Context, action Action, paths []string, disk Disk, report func(Progress)) Progress {
+	j := &job{action: action, disk: disk}
+	ended := wait.Go(func() { j.run(ctx, paths) })
+	for !wait.For(ended, 100*time.Millisecond) {
+		j.mu.Lock()
+		p := j.progress
+		j.mu.Unlock()
+		report(p)
+	}
+	j.progress.Done = true
 	return j.progress
 }
 
-func (j *Job) update(change func(*Progress)) {
+func (j *job) update(change func(*Progress)) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	change(&j.progress)
 }
 
-func (j *Job) fail(err error) { j.update(func(p *Progress) { p.Fail(err.Error()) }) }
+func (j *job) fail(err error) { j.update(func(p *Progress) { p.Fail(err.Error()) }) }
 
-// Run goes on past the files that fail.
-func (j *Job) Run(ctx context.Context, action Action, paths []string) {
+func (j *job) run(ctx context.Context, paths []string) {
 	// Long enough for the totals to be known early, in all but the largest trees.
 	queue := make(chan File, 1<<16)
 	var workers sync.WaitGroup
 	for range readers {
 		workers.Go(func() {
-			r := &reader{Job: j, action: action, space: make([]byte, chunk)}
+			r := &reader{job: j, space: make([]byte, chunk)}
 			defer r.close(ctx)
 			for f := range queue {
 				if err := r.treat(ctx, f); err != nil {
@@ -98,5 +109,4 @@ func (j *Job) Run(ctx context.Context, action Action, paths []string) {
 	}, j.fail)
 	close(queue)
 	workers.Wait()
-	j.update(func(p *Progress) { p.Done = true })
 }

@@ -131,11 +131,7 @@ func answer(conn net.Conn, uid uint32, handle Handler) {
 // awaitHangUp returns true once the client has closed its end, and false if this end is closed first.
 // A client that has only shut down its sending still wants the reply.
 func awaitHangUp(conn net.Conn) bool {
-	socket, ok := conn.(syscall.Conn)
-	if !ok {
-		return false
-	}
-	raw, err := socket.SyscallConn()
+	raw, err := rawOf(conn)
 	return err == nil && raw.Read(func(fd uintptr) bool {
 		fds := []unix.PollFd{{Fd: int32(fd)}}
 		for {
@@ -154,12 +150,11 @@ func decode[M Request | Reply](r io.Reader, limit int64) (m M, err error) {
 	return m, err
 }
 
+// rawOf takes a connection of one of the Sockets, which are Unix sockets.
+func rawOf(conn net.Conn) (syscall.RawConn, error) { return conn.(*net.UnixConn).SyscallConn() }
+
 func peerOf(conn net.Conn) (unix.Ucred, error) {
-	socket, ok := conn.(*net.UnixConn)
-	if !ok {
-		return unix.Ucred{}, errors.New("not a Unix socket")
-	}
-	raw, err := socket.SyscallConn()
+	raw, err := rawOf(conn)
 	if err != nil {
 		return unix.Ucred{}, err
 	}

@@ -107,7 +107,8 @@ func (m *Mount) detach(site Site, flags int) (lost []string, err error) {
 			}
 		}
 		gone, err := unmountTree(table, own[len(own)-1], site.Path(), flags)
-		if lost = append(lost, gone...); err != nil || len(own) == 1 {
+		lost = append(lost, gone...)
+		if err != nil || len(own) == 1 {
 			return lost, err
 		}
 	}
@@ -139,7 +140,8 @@ func Sweep(path string) (swept int, lost []string, err error) {
 			return swept, lost, fmt.Errorf("another agent already covers %q; stop it first", path)
 		}
 		gone, err := AbortAt(path)
-		if lost = append(lost, gone...); err != nil {
+		lost = append(lost, gone...)
+		if err != nil {
 			return swept, lost, err
 		}
 	}
@@ -167,11 +169,12 @@ func unmount(path string, flags int) error {
 	return unix.Unmount(path, flags|unix.MNT_DETACH|unix.UMOUNT_NOFOLLOW)
 }
 
-// stackAt returns the mounts at a path, the lowest first.
-func stackAt(path string) ([]*mountinfo.Info, error) {
-	all, err := mountinfo.GetMounts(func(i *mountinfo.Info) (skip, stop bool) { return i.Mountpoint != path, false })
-	if err != nil {
-		return nil, fmt.Errorf("read the mount table: %w", err)
+// topAt returns the highest of the mounts at a path, or nil.
+func topAt(path string) (*mountinfo.Info, error) {
+	table, err := ReadTable()
+	all := table.where(func(i *mountinfo.Info) bool { return i.Mountpoint == path })
+	if len(all) == 0 {
+		return nil, err
 	}
 	parents := map[int]int{}
 	for _, i := range all {
@@ -184,15 +187,7 @@ func stackAt(path string) ([]*mountinfo.Info, error) {
 		return n
 	}
 	slices.SortStableFunc(all, func(a, b *mountinfo.Info) int { return height(a) - height(b) })
-	return all, nil
-}
-
-func topAt(path string) (*mountinfo.Info, error) {
-	stack, err := stackAt(path)
-	if len(stack) == 0 {
-		return nil, err
-	}
-	return stack[len(stack)-1], nil
+	return all[len(all)-1], nil
 }
 
 func deviceOf(i *mountinfo.Info) uint64 { return unix.Mkdev(uint32(i.Major), uint32(i.Minor)) }

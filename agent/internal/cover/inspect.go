@@ -36,15 +36,14 @@ func describe(spec Spec, root int, moved Moved) (Mount, error) {
 	if err := unix.Statx(root, "", unix.AT_EMPTY_PATH|unix.AT_STATX_DONT_SYNC, unix.STATX_INO|unix.STATX_MNT_ID, &st); err != nil {
 		return Mount{}, fmt.Errorf("cannot examine the origin %q: %w", spec.Origin, err)
 	}
-	table, err := mountinfo.GetMounts(nil)
+	table, err := ReadTable()
 	if err != nil {
-		return Mount{}, fmt.Errorf("read the mount table: %w", err)
+		return Mount{}, err
 	}
-	i := slices.IndexFunc(table, func(i *mountinfo.Info) bool { return uint64(i.ID) == st.Mnt_id })
-	if i < 0 || st.Mask&unix.STATX_MNT_ID == 0 {
+	own := table.Find(int(st.Mnt_id))
+	if own == nil || st.Mask&unix.STATX_MNT_ID == 0 {
 		return Mount{}, fmt.Errorf("cannot find the mount of the origin %q; pagemesh needs Linux 5.8 or later", spec.Origin)
 	}
-	own := table[i]
 	if own.FSType == fsType {
 		return Mount{}, fmt.Errorf("the origin %q is in a pagemesh mount; name the NFS mount instead", spec.Origin)
 	}

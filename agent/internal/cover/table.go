@@ -95,22 +95,23 @@ func (t Table) Over(lower *mountinfo.Info) *mountinfo.Info {
 	return t.On(lower).first(func(i *mountinfo.Info) bool { return i.Mountpoint == lower.Mountpoint })
 }
 
-// Bears reports whether anything is mounted on a mount.
-func (t Table) Bears(m *Mount) bool {
+// HasSubmounts reports whether anything is mounted on a mount.
+func (t Table) HasSubmounts(m *Mount) bool {
 	return slices.ContainsFunc(t.Of(m), func(i *mountinfo.Info) bool { return len(t.On(i)) > 0 })
 }
 
-// Burier returns the later mount that hides ours, or else the origin that ours shows at another path. It is nil if all is well.
-func (t Table) Burier(m *Mount, originMount int) (burier *mountinfo.Info) {
+// Overmount returns the later mount that hides ours, or else the origin that ours shows at another path. It is nil if all is well.
+func (t Table) Overmount(m *Mount, originMount int) (over *mountinfo.Info) {
 	for _, i := range t.Of(m) {
-		if burier = t.hider(i, m.Spec.At); burier == nil {
+		over = t.hider(i, m.Spec.At)
+		if over == nil {
 			break
 		}
 	}
-	if origin := t.Find(originMount); burier == nil && origin != nil && m.Spec.At != m.Spec.Origin {
+	if origin := t.Find(originMount); over == nil && origin != nil && m.Spec.At != m.Spec.Origin {
 		return t.hider(origin, m.Spec.Origin)
 	}
-	return burier
+	return over
 }
 
 // hider returns the mount that keeps a path from ending in the mount i, or nil.

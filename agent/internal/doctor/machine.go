@@ -15,6 +15,7 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 	"github.com/pagemesh/pagemesh/bpf"
+	"github.com/pagemesh/pagemesh/internal/wait"
 	"github.com/pagemesh/pagemesh/transport"
 )
 
@@ -96,7 +97,8 @@ func rights() Finding {
 	return Finding{"rights", OK, "root, with the capabilities that the agent needs", ""}
 }
 
-func needsRoot(check string) Finding {
+// NeedsRoot is the finding of a check that a user cannot make.
+func NeedsRoot(check string) Finding {
 	return Finding{check, Skipped, "needs root", "run this with sudo"}
 }
 
@@ -104,7 +106,7 @@ func fuse() Finding {
 	fd, err := cover.OpenDevice()
 	switch {
 	case errors.Is(err, unix.EACCES) && os.Geteuid() != 0:
-		return needsRoot("FUSE")
+		return NeedsRoot("FUSE")
 	case err != nil:
 		return Failed("FUSE", err)
 	}
@@ -141,7 +143,7 @@ func buffers() Finding {
 	case err == nil:
 		return Finding{"socket buffers", OK, "large enough", ""}
 	case os.Geteuid() != 0:
-		return needsRoot("socket buffers")
+		return NeedsRoot("socket buffers")
 	default:
 		return Finding{"socket buffers", Warning, err.Error() + ", so transfers will be slow", transport.BufferCure}
 	}
@@ -153,16 +155,13 @@ const originPatience = 5 * time.Second
 // Origin checks that an origin can be covered, unless it is, and that its server answers.
 func Origin(spec cover.Spec, covered bool, runDir string) Finding {
 	if os.Geteuid() != 0 && !covered {
-		return needsRoot("origin")
+		return NeedsRoot("origin")
 	}
-	found := make(chan Finding, 1)
-	go func() { found <- examine(spec, covered, cover.MovedIn(runDir)) }()
-	select {
-	case f := <-found:
-		return f
-	case <-time.After(originPatience):
+	var found Finding
+	if !wait.For(wait.Go(func() { found = examine(spec, covered, cover.MovedIn(runDir)) }), originPatience) {
 		return Finding{"origin", Failure, fmt.Sprintf("%q has not answered for %v", spec.Origin, originPatience), "check the NFS server, and the network to it"}
 	}
+	return found
 }
 
 func examine(spec cover.Spec, covered bool, moved cover.Moved) Finding {

@@ -35,8 +35,8 @@ type (
 	action struct{ handler, flags, restorer, mask uint64 }
 )
 
-// plan is all the memory that the keeper uses.
-type plan struct {
+// forkState is all the memory that the keeper uses.
+type forkState struct {
 	socket          uintptr
 	pidfd, pid      int32
 	mask            unix.Sigset_t
@@ -73,7 +73,7 @@ func Keep(socket int, lost func(error)) error {
 
 func spawn(socket int) (pidfd int, err error) {
 	const sigIgn = 1
-	p := &plan{socket: uintptr(socket), ignore: action{handler: sigIgn}}
+	p := &forkState{socket: uintptr(socket), ignore: action{handler: sigIgn}}
 	copy(p.name[:], keeperName)
 	if os.Args[0] == WorkerName {
 		p.title = (*name)(unsafe.Pointer(unsafe.StringData(os.Args[0])))
@@ -112,7 +112,7 @@ func spawn(socket int) (pidfd int, err error) {
 //go:nosplit
 //go:norace
 //go:nocheckptr
-func fork(p *plan, argv, envp **byte) syscall.Errno {
+func fork(p *forkState, argv, envp **byte) syscall.Errno {
 	const (
 		flags      = unix.CLONE_FILES | unix.CLONE_PARENT | unix.CLONE_PIDFD | uintptr(unix.SIGCHLD)
 		sigsetSize = 8

@@ -66,7 +66,8 @@ func parse(text string) ([]pagemesh.Key, error) {
 	for i, line := range strings.Split(text, "\n") {
 		line, _, _ = strings.Cut(line, "#")
 		// Files that were joined with cat may each bring a byte order mark.
-		if line = strings.TrimSpace(strings.TrimPrefix(line, "\ufeff")); line == "" {
+		line = strings.TrimSpace(strings.TrimPrefix(line, "\ufeff"))
+		if line == "" {
 			continue
 		}
 		raw, err := base64.StdEncoding.DecodeString(line)

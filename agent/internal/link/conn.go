@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 // ErrClosed is the error of a call whose other end is gone.
@@ -38,31 +40,31 @@ func newConn(socket *net.UnixConn) *Conn {
 	return &Conn{socket: socket, closed: make(chan struct{}), told: make(chan Message, maxTold), waiting: map[uint64]chan frame{}}
 }
 
-// Dial makes a worker's link. Each worker has its own, so none reads what was meant for the last.
-func Dial(lobbyFD int) (*Conn, error) {
-	duplicate, err := unix.FcntlInt(uintptr(lobbyFD), unix.F_DUPFD_CLOEXEC, 0)
+// Dial makes a worker's link, and sends the supervisor its other end. Each worker has its own, so none reads what was meant for the last.
+func Dial(rendezvousFD int) (*Conn, error) {
+	duplicate, err := unix.FcntlInt(uintptr(rendezvousFD), unix.F_DUPFD_CLOEXEC, 0)
 	if err != nil {
 		return nil, fmt.Errorf("find the supervisor: %w", err)
 	}
-	lobby, err := adopt(duplicate)
+	rendezvous, err := adopt(duplicate)
 	if err != nil {
 		return nil, fmt.Errorf("find the supervisor: %w", err)
 	}
-	defer lobby.Close()
+	defer rendezvous.Close()
 	own, other, err := Pair()
 	if err != nil {
 		return nil, err
 	}
 	defer other.Close()
-	if err := sendWord(lobby, uint32(os.Getpid()), []int{int(other.Fd())}); err != nil {
+	if err := sendWord(rendezvous, uint32(os.Getpid()), []int{int(other.Fd())}); err != nil {
 		return nil, errors.Join(err, own.Close())
 	}
 	return newConn(own), nil
 }
 
 // Accept returns the link of the next worker, and its process id.
-func Accept(lobby *net.UnixConn) (*Conn, int, error) {
-	pid, files, err := receiveWord(lobby)
+func Accept(rendezvous *net.UnixConn) (*Conn, int, error) {
+	pid, files, err := receiveWord(rendezvous)
 	if err != nil {
 		return nil, 0, err
 	}
@@ -134,24 +136,27 @@ func (c *Conn) sendTold() {
 	}
 }
 
-// Ping returns once the other end has answered, or is gone. It calls silent when its patience
-// ends. That is spent in steps, so that a freeze of this process does not count against the other.
-func (c *Conn) Ping(patience time.Duration, silent func()) {
-	answered := make(chan struct{})
-	go func() {
-		defer close(answered)
-		_, _ = c.Call(context.Background(), Message{Ping: true}) // a refusal is an answer too
-	}()
+// Watch pings the other end at a pace, until the link closes. It calls silent when a ping
+// outlasts its patience, and back when that ping has been answered after all, or the link has closed.
+func (c *Conn) Watch(every, patience time.Duration, silent, back func()) {
+	ping := func() { _, _ = c.Call(context.Background(), Message{Ping: true}) } // a refusal is an answer too
+	watch(c.closed, ping, every, patience, silent, back)
+}
+
+func watch(closed <-chan struct{}, ping func(), every, patience time.Duration, silent, back func()) {
+	// Patience is spent in steps, so that a freeze of this process does not count against the other.
 	const steps = 10
-	for range steps {
-		select {
-		case <-answered:
-			return
-		case <-time.After(patience / steps):
+	for !wait.For(closed, every) {
+		answered, left := wait.Go(ping), steps
+		for left > 0 && !wait.For(answered, patience/steps) {
+			left--
+		}
+		if left == 0 {
+			silent()
+			<-answered
+			back()
 		}
 	}
-	silent()
-	<-answered
 }
 
 // Call sends a message, with copies of the descriptors, and returns the reply.

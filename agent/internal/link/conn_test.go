@@ -14,16 +14,16 @@ import (
 // connect returns the ends of a link, made through a lobby.
 func connect(t *testing.T) (supervisor, worker *Conn) {
 	t.Helper()
-	lobby, other, err := Pair()
+	rendezvous, other, err := Pair()
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer lobby.Close()
+	defer rendezvous.Close()
 	defer other.Close()
 	if worker, err = Dial(int(other.Fd())); err != nil {
 		t.Fatal(err)
 	}
-	supervisor, pid, err := Accept(lobby)
+	supervisor, pid, err := Accept(rendezvous)
 	if err != nil || pid != os.Getpid() {
 		t.Fatalf("accepted process %d: %v", pid, err)
 	}
@@ -123,7 +123,7 @@ func TestUnansweredCallEnds(t *testing.T) {
 func TestLargeMessageIsNotSent(t *testing.T) {
 	got := make(chan Message, 2)
 	c, _ := calling(t, func(m Message, _ []int) (Message, error) { got <- m; return Message{}, nil })
-	if _, err := c.Call(t.Context(), Message{Revisit: &Revisit{Path: make([]byte, MaxFrame)}}); err == nil || !strings.Contains(err.Error(), "limit") {
+	if _, err := c.Call(t.Context(), Message{Lookup: &Lookup{Path: make([]byte, MaxFrame)}}); err == nil || !strings.Contains(err.Error(), "limit") {
 		t.Fatalf("the error is %v", err)
 	}
 	c.Tell(Message{Ended: 3})

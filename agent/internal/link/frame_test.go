@@ -24,11 +24,11 @@ var (
 	frames = []frame{
 		{ID: 1, Message: Message{Configure: &Configure{
 			Plan:  Plan{RunDir: "/run/x", Mounts: []cover.Spec{spec}, Listen: gossip, Settings: cbor.RawMessage{0xa0}},
-			Table: 2, Known: []netip.AddrPort{gossip}, Insist: true,
+			Table: 2, Known: []netip.AddrPort{gossip}, Force: true,
 		}}},
 		{ID: 2, Message: Message{Attach: &Attach{ID: 1, Mount: cover.Mount{Spec: spec, Export: "s:/x", RootInode: 2}}}},
 		{ID: 3, Message: Message{Purge: &Purge{Mount: 1, Span: fusedev.Span{Node: 5, Length: -1}}}},
-		{Message: Message{Revisit: &Revisit{Path: []byte("/\xff"), As: &origin.Cred{UID: 1, Groups: []uint32{2}}}}},
+		{Message: Message{Lookup: &Lookup{Path: []byte("/\xff"), As: &origin.Cred{UID: 1, Groups: []uint32{2}}}}},
 		{ID: 1, Reply: true, Message: Message{Probes: &bpf.Legacy{Descriptors: []int{7}}}},
 		{ID: 2, Reply: true, Error: "cannot open /caf\xe9"},
 	}

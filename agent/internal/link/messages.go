@@ -7,9 +7,6 @@ package link
 import (
 	"log/slog"
 	"net/netip"
-	"os"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/fxamacker/cbor/v2"
@@ -29,33 +26,11 @@ import (
 
 // The descriptors that a worker starts with. They last as long as its descriptor table.
 const (
-	// LobbyFD is where each worker hands the supervisor a new link.
-	LobbyFD = 3
+	// RendezvousFD is the socket on which each worker hands the supervisor a new link.
+	RendezvousFD = 3
 	// KeeperFD is the keeper's socket.
 	KeeperFD = 4
 )
-
-// Role is what a process of the agent does, if it is not the supervisor.
-type Role string
-
-// RoleVariable is the environment variable that holds a process's Role.
-const RoleVariable = "PAGEMESH_ROLE"
-
-// The roles.
-const (
-	Worker    Role = "worker"
-	Revisitor Role = "revisitor"
-	Job       Role = "job"
-	Mover     Role = "mover"
-	// Checker reads the agent's command line and config, and prints a Plan.
-	Checker Role = "checker"
-)
-
-// Environment returns this process's, with the role.
-func (r Role) Environment() []string {
-	const prefix = RoleVariable + "="
-	return append(slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, prefix) }), prefix+string(r))
-}
 
 // Plan is a config that has passed its checks.
 type Plan struct {
@@ -123,8 +98,8 @@ type Message struct {
 	Waiting *[]control.Waiting `cbor:"16,keyasint,omitempty"`
 
 	// From the worker.
-	Purge   *Purge   `cbor:"6,keyasint,omitempty"`
-	Revisit *Revisit `cbor:"7,keyasint,omitempty"`
+	Purge  *Purge  `cbor:"6,keyasint,omitempty"`
+	Lookup *Lookup `cbor:"7,keyasint,omitempty"`
 	// Ended says that a mount is gone.
 	Ended MountID `cbor:"8,keyasint,omitempty"`
 	// Known are some members' gossip addresses, for the next worker.
@@ -152,9 +127,9 @@ type Configure struct {
 	Table  uint32           `cbor:"2,keyasint"`
 	Probes *bpf.Legacy      `cbor:"3,keyasint,omitempty"`
 	Known  []netip.AddrPort `cbor:"4,keyasint,omitempty"`
-	// Insist says to serve even if the ports cannot be bound, and to keep trying them.
-	Insist bool             `cbor:"5,keyasint,omitempty"`
-	Tuned  settings.Choices `cbor:"6,keyasint,omitempty"`
+	// Force says to serve even if the ports cannot be bound, and to keep trying them.
+	Force bool             `cbor:"5,keyasint,omitempty"`
+	Tuned settings.Choices `cbor:"6,keyasint,omitempty"`
 	// Live is the last Message.Live.
 	Live cbor.RawMessage `cbor:"7,keyasint,omitempty"`
 	// Waiting is the last Message.Waiting.
@@ -177,8 +152,8 @@ type Purge struct {
 	Span  fusedev.Span `cbor:"2,keyasint"`
 }
 
-// Revisit asks for a path to be looked up as a user. The path need not be UTF-8.
-type Revisit struct {
+// Lookup asks for a path to be looked up as a user. The path need not be UTF-8.
+type Lookup struct {
 	Path []byte       `cbor:"1,keyasint"`
 	As   *origin.Cred `cbor:"2,keyasint"`
 	// Read, unless 0, is how many of the file's bytes to read into the page cache.

@@ -18,7 +18,7 @@ func TestTellOutlastsAFrozenListener(t *testing.T) {
 	go func() {
 		defer close(done)
 		for range 100 * maxTold {
-			c.Tell(Message{Revisit: &Revisit{Path: make([]byte, 100)}})
+			c.Tell(Message{Lookup: &Lookup{Path: make([]byte, 100)}})
 		}
 	}()
 	select {

@@ -24,15 +24,15 @@ func clone(mount int) (int, error) {
 	return unix.OpenTree(mount, "", unix.AT_EMPTY_PATH|unix.AT_RECURSIVE|unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC)
 }
 
-// put moves a mount on top of whatever is at a place.
-func put(mount, place int) error {
+// moveTo moves a mount on top of whatever is at a place.
+func moveTo(mount, place int) error {
 	return unix.MoveMount(mount, "", place, "", unix.MOVE_MOUNT_F_EMPTY_PATH|unix.MOVE_MOUNT_T_EMPTY_PATH)
 }
 
 func detach(mount int) error { return unix.Unmount(pathOf(mount), unix.MNT_DETACH) }
 
-// pull unmounts a tree, and returns a copy of it.
-func pull(mount int) (copied int, err error) {
+// takeOff unmounts a tree, and returns a copy of it.
+func takeOff(mount int) (copied int, err error) {
 	if copied, err = clone(mount); err != nil {
 		return 0, err
 	}
@@ -44,9 +44,9 @@ func pull(mount int) (copied int, err error) {
 
 var errHidden = errors.New("another mount hides it")
 
-// peel unmounts what is stacked on one of some mounts, and returns copies of that, the lowest first, even if it fails.
+// popStack unmounts what is stacked on one of some mounts, and returns copies of that, the lowest first, even if it fails.
 // No call reaches a mount that has another on its root. top opens the top of the stack.
-func peel(table, bottoms cover.Table, top func() (int, error)) (bottom int, copies []int, err error) {
+func popStack(table, bottoms cover.Table, top func() (int, error)) (bottom int, copies []int, err error) {
 	for {
 		if bottom, err = top(); err != nil {
 			return 0, copies, err
@@ -55,7 +55,7 @@ func peel(table, bottoms cover.Table, top func() (int, error)) (bottom int, copi
 		if err != nil || height == 0 {
 			return bottom, copies, err
 		}
-		copied, err := pull(bottom)
+		copied, err := takeOff(bottom)
 		if err != nil {
 			return 0, copies, err
 		}

@@ -16,7 +16,7 @@ import (
 
 // move is the work of one process.
 type move struct {
-	Order
+	Request
 	site   cover.Site
 	table  cover.Table
 	report report
@@ -27,7 +27,7 @@ type move struct {
 // submount is a mount that was made on the cover.
 type submount struct {
 	*mountinfo.Info
-	way way
+	walk walk
 	// root is its own, and place is where it goes.
 	root, place int
 	// stacked are copies of the mounts on its root, the lowest first.
@@ -38,10 +38,10 @@ func (m *move) uncover() (err error) {
 	if m.table, err = cover.ReadTable(); err != nil {
 		return err
 	}
-	var buriers []int
-	m.root, buriers, err = peel(m.table, m.table.Of(&m.Mount), m.openSite)
+	var over []int
+	m.root, over, err = popStack(m.table, m.table.Of(&m.Mount), m.openSite)
 	defer func() {
-		for _, mount := range buriers {
+		for _, mount := range over {
 			if failed := unix.MoveMount(mount, "", unix.AT_FDCWD, m.site.Path(), unix.MOVE_MOUNT_F_EMPTY_PATH); failed != nil {
 				m.lose(m.Mount.Spec.At, failed)
 			}
@@ -90,7 +90,7 @@ func (m *move) moveAll(own *mountinfo.Info, below cover.Table) error {
 	// All ways have been taken by now. A lookup that finds a moved mount at the origin makes the kernel drop the cover's name for it.
 	for _, s := range subs {
 		for _, mount := range append([]int{s.root}, s.stacked...) {
-			if err = put(mount, s.place); err != nil {
+			if err = moveTo(mount, s.place); err != nil {
 				m.lose(s.Mountpoint, err)
 			}
 		}
@@ -116,14 +116,15 @@ func (m *move) reachAll(below cover.Table) (reached []*submount, err error) {
 		select {
 		case err = <-results[n]:
 		case <-ctx.Done():
-			if err = context.Cause(ctx); len(results[n]) > 0 {
+			err = context.Cause(ctx)
+			if len(results[n]) > 0 {
 				err = <-results[n]
 			}
 		}
 		switch {
 		case err == nil:
 			reached = append(reached, &subs[n])
-		case m.Insist:
+		case m.Force:
 			m.lose(i.Mountpoint, err)
 		default:
 			return nil, fmt.Errorf("the mount at %q cannot be kept: %w; unmount it first", i.Mountpoint, err)
@@ -133,16 +134,16 @@ func (m *move) reachAll(below cover.Table) (reached []*submount, err error) {
 }
 
 func (m *move) reach(s *submount) (err error) {
-	if s.way, s.place, err = findWay(strings.TrimPrefix(s.Mountpoint, m.Mount.Spec.At)); err != nil {
+	if s.walk, s.place, err = walkOrigin(strings.TrimPrefix(s.Mountpoint, m.Mount.Spec.At)); err != nil {
 		return err
 	}
-	if s.root, err = s.way.follow(m.root); err != nil {
+	if s.root, err = s.walk.follow(m.root); err != nil {
 		return err
 	}
 	if _, err = heightOf(s.root, m.table, cover.Table{s.Info}); err != nil || !m.rebinds(s.Info) {
 		return err
 	}
-	_, source, err := findWay(s.Root)
+	_, source, err := walkOrigin(s.Root)
 	if err == nil {
 		s.root, err = rebind(source, s.Info)
 	}
@@ -159,7 +160,7 @@ func (m *move) unstack(s *submount) (ok bool) {
 		return true
 	}
 	var err error
-	if s.root, s.stacked, err = peel(m.table, cover.Table{s.Info}, func() (int, error) { return s.way.follow(m.root) }); err != nil {
+	if s.root, s.stacked, err = popStack(m.table, cover.Table{s.Info}, func() (int, error) { return s.walk.follow(m.root) }); err != nil {
 		m.lose(s.Mountpoint, err)
 	}
 	return err == nil
@@ -172,7 +173,7 @@ func (m *move) leavePeers(subs []*submount) (standIn int, err error) {
 	if standIn, err = clone(m.root); err != nil {
 		return 0, err
 	}
-	if err := errors.Join(change(m.root, unix.MS_PRIVATE), put(standIn, m.root)); err != nil {
+	if err := errors.Join(change(m.root, unix.MS_PRIVATE), moveTo(standIn, m.root)); err != nil {
 		return 0, err
 	}
 	// That unmount must not reach the mounts within the real submounts, nor within what those are bind mounts of.
@@ -181,8 +182,8 @@ func (m *move) leavePeers(subs []*submount) (standIn int, err error) {
 		mount := s.root
 		if len(m.table.On(s.Info)) == 0 {
 			continue
-		} else if m.tied(s.Info) {
-			mount, err = s.way.follow(standIn)
+		} else if m.propagatesOutside(s.Info) {
+			mount, err = s.walk.follow(standIn)
 		}
 		safe, err = safe && err == nil && isolate(mount) == nil, nil
 	}
@@ -192,8 +193,8 @@ func (m *move) leavePeers(subs []*submount) (standIn int, err error) {
 	return standIn, nil
 }
 
-// tied reports whether mounts propagate between a tree and any mount outside the cover and its copies.
-func (m *move) tied(top *mountinfo.Info) bool {
+// propagatesOutside reports whether mounts propagate between a tree and any mount outside the cover and its copies.
+func (m *move) propagatesOutside(top *mountinfo.Info) bool {
 	inside := map[int]bool{}
 	for _, i := range m.table {
 		if m.Mount.Is(i) {

@@ -6,11 +6,11 @@
 package mover
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"os"
-	"os/exec"
 	"os/signal"
 	"path/filepath"
 	"time"
@@ -20,6 +20,7 @@ import (
 
 	"github.com/pagemesh/pagemesh/agent/internal/cover"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 const (
@@ -32,14 +33,14 @@ const (
 	parentFD, originFD = 3, 4
 )
 
-// Order says whose mounts to move.
-type Order struct {
+// Request says whose mounts to move.
+type Request struct {
 	Mount cover.Mount `cbor:"1,keyasint"`
-	// Insist says to go on without the mounts that cannot be reached.
-	Insist bool        `cbor:"2,keyasint,omitempty"`
-	Moved  cover.Moved `cbor:"3,keyasint"`
-	// Lift is set by the function of that name.
-	Lift bool `cbor:"4,keyasint,omitempty"`
+	// Force says to go on without the mounts that cannot be reached.
+	Force bool        `cbor:"2,keyasint,omitempty"`
+	Moved cover.Moved `cbor:"3,keyasint"`
+	// Restore is set by the function of that name.
+	Restore bool `cbor:"4,keyasint,omitempty"`
 }
 
 // report is the process's answer.
@@ -52,24 +53,29 @@ type report struct {
 }
 
 // Uncover takes a mount out of the table. Its worker must be serving. root is the origin's directory.
-func Uncover(o Order, site cover.Site, root int, log *slog.Logger) error {
+func Uncover(request Request, site cover.Site, root int, log *slog.Logger) error {
 	table, err := cover.ReadTable()
 	if err != nil {
 		return err
 	}
-	if table.Bears(&o.Mount) {
-		r, err := ask(o, site, root)
-		for _, at := range r.Moved {
-			log.Info("moved a mount onto the origin", "at", at)
-		}
-		if LogLost(log, r.Lost); err == nil || !o.Insist {
+	if table.HasSubmounts(&request.Mount) {
+		r, err := ask(request, site, root)
+		r.log(log, "moved a mount onto the origin")
+		if err == nil || !request.Force {
 			return err
 		}
 		log.Error("cannot move the mounts below a covered path", "error", err)
 	}
-	lost, err := o.Mount.Detach(site)
+	lost, err := request.Mount.Detach(site)
 	LogLost(log, lost)
 	return err
+}
+
+func (r report) log(log *slog.Logger, moved string) {
+	for _, at := range r.Moved {
+		log.Info(moved, "at", at)
+	}
+	LogLost(log, r.Lost)
 }
 
 // LogLost names the mounts that have gone with one of ours.
@@ -79,27 +85,24 @@ func LogLost(log *slog.Logger, lost []string) {
 	}
 }
 
-func ask(o Order, site cover.Site, root int) (r report, err error) {
+func ask(request Request, site cover.Site, root int) (r report, err error) {
 	duplicate, err := unix.FcntlInt(uintptr(root), unix.F_DUPFD_CLOEXEC, 0)
 	if err != nil {
 		return r, err
 	}
 	origin := os.NewFile(uintptr(duplicate), "origin")
 	defer origin.Close()
-	cmd := &exec.Cmd{
-		Path: "/proc/self/exe", Args: []string{"pagemesh-mover"}, Env: link.Mover.Environment(), Dir: "/",
-		Stderr: os.Stderr, ExtraFiles: []*os.File{site.Parent, origin},
+	child, err := link.Mover.Start(context.Background(), "pagemesh-mover", site.Parent, origin)
+	if err != nil {
+		return r, fmt.Errorf("start the process that moves the mounts on %q: %w", request.Mount.Spec.At, err)
 	}
-	input, err1 := cmd.StdinPipe()
-	output, err2 := cmd.StdoutPipe()
-	if err := errors.Join(err1, err2, cmd.Start()); err != nil {
-		return r, fmt.Errorf("start the process that moves the mounts on %q: %w", o.Mount.Spec.At, err)
-	}
-	defer awaitEnd(cmd)
-	defer time.AfterFunc(timeout, func() { _, _ = cmd.Process.Kill(), output.Close() }).Stop()
-	_ = cbor.NewEncoder(input).Encode(o) // if it fails, there is no report
-	if err := link.Decoder.NewDecoder(output).Decode(&r); err != nil {
-		return r, fmt.Errorf("the mounts on %q have not been moved within %v: %w; check that their servers answer", o.Mount.Spec.At, timeout, err)
+	// The mover's descriptors keep the mounts busy, so its end is waited for. That is given
+	// up soon, because it cannot end while one of its threads waits for the worker.
+	defer func() { wait.For(wait.Go(func() { _ = child.Wait() }), 2*time.Second) }() // its report has the result
+	defer time.AfterFunc(timeout, func() { _, _ = child.Process.Kill(), child.Output.Close() }).Stop()
+	_ = child.Encode(request) // if it fails, there is no report
+	if err := child.Decode(&r); err != nil {
+		return r, fmt.Errorf("the mounts on %q have not been moved within %v: %w; check that their servers answer", request.Mount.Spec.At, timeout, err)
 	}
 	if r.Error != "" {
 		return r, errors.New(r.Error)
@@ -107,32 +110,18 @@ func ask(o Order, site cover.Site, root int) (r report, err error) {
 	return r, nil
 }
 
-// awaitEnd waits for the mover, whose descriptors keep the mounts busy. It gives
-// up soon, because the mover cannot end while one of its threads waits for the worker.
-func awaitEnd(mover *exec.Cmd) {
-	ended := make(chan struct{})
-	go func() {
-		defer close(ended)
-		_ = mover.Wait() // its report has the result
-	}()
-	select {
-	case <-ended:
-	case <-time.After(2 * time.Second):
-	}
-}
-
 // Run is the mover's process.
 func Run() error {
 	// These may be meant for the whole agent, and a mount that is on its way would be lost.
 	signal.Ignore(unix.SIGINT, unix.SIGTERM, unix.SIGHUP, unix.SIGPIPE)
 	var m move
-	if err := link.Decoder.NewDecoder(os.Stdin).Decode(&m.Order); err != nil {
-		return fmt.Errorf("read the order: %w", err)
+	if err := link.Decoder.NewDecoder(os.Stdin).Decode(&m.Request); err != nil {
+		return fmt.Errorf("read the request: %w", err)
 	}
 	m.site = cover.Site{Parent: os.NewFile(parentFD, "parent"), Name: filepath.Base(m.Mount.Spec.At)}
 	do := m.uncover
-	if m.Lift {
-		do = m.lift
+	if m.Restore {
+		do = m.restore
 	}
 	if err := do(); err != nil {
 		m.report.Error = err.Error()

@@ -11,6 +11,7 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/cover"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
 	"github.com/pagemesh/pagemesh/agent/internal/policy"
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 // originTimeout bounds a mount's wait for its origin's server.
@@ -32,10 +33,10 @@ func (s *supervisor) answer(ctx context.Context, r control.Request, uid uint32) 
 	return reply, err
 }
 
-// inTurn has the goroutine of Run do something. An error of do ends the agent.
-func (s *supervisor) inTurn(ctx context.Context, do func() error) error {
+// submit hands a task to the goroutine of Run, and does not wait for its end.
+func (s *supervisor) submit(ctx context.Context, do func() error) error {
 	select {
-	case s.turns <- do:
+	case s.tasks <- do:
 		return nil
 	case <-ctx.Done():
 		return errors.New("the agent is stopping")
@@ -49,13 +50,6 @@ func (s *supervisor) covering() []*mount {
 	return slices.DeleteFunc(slices.Clone(s.mounts), func(m *mount) bool { return m.uncovered })
 }
 
-func specsOf(mounts []*mount) (specs []cover.Spec) {
-	for _, m := range mounts {
-		specs = append(specs, m.Spec)
-	}
-	return specs
-}
-
 // addMount does nothing if that very mount is there.
 func (s *supervisor) addMount(ctx context.Context, spec cover.Spec, mode policy.Mode) error {
 	s.changing.Lock()
@@ -67,7 +61,10 @@ func (s *supervisor) addMount(ctx context.Context, spec cover.Spec, mode policy.
 		}
 		return nil
 	}
-	specs := specsOf(mounts)
+	var specs []cover.Spec
+	for _, m := range mounts {
+		specs = append(specs, m.Spec)
+	}
 	for _, w := range s.allWaiters() {
 		if w.spec == spec {
 			return fmt.Errorf("the agent is waiting to cover %q; pagemesh status says why", spec.At)
@@ -77,10 +74,10 @@ func (s *supervisor) addMount(ctx context.Context, spec cover.Spec, mode policy.
 	if err := cover.Check(append(specs, spec), s.current().plan.Own); err != nil {
 		return err
 	}
-	wait, cancel := context.WithTimeoutCause(ctx, originTimeout, fmt.Errorf("the server of %q has not answered for %v", spec.Origin, originTimeout))
+	bounded, cancel := context.WithTimeoutCause(ctx, originTimeout, fmt.Errorf("the server of %q has not answered for %v", spec.Origin, originTimeout))
 	defer cancel()
 	// Whoever names an empty directory now can see that it is empty.
-	m, err := s.awaitOrigin(wait, spec, cover.Mounted)
+	m, err := s.awaitOrigin(bounded, spec, cover.Mounted)
 	if err != nil {
 		return err
 	}
@@ -93,8 +90,8 @@ func (s *supervisor) add(ctx context.Context, m *mount) error {
 	done := make(chan error, 1)
 	err := checkDistinct(m, s.allMounts())
 	if err == nil {
-		err = s.inTurn(ctx, func() error {
-			ctx, cancel := patience()
+		err = s.submit(ctx, func() error {
+			ctx, cancel := startContext()
 			defer cancel()
 			done <- s.cover(ctx, []*mount{m})
 			return nil
@@ -104,7 +101,7 @@ func (s *supervisor) add(ctx context.Context, m *mount) error {
 		m.close()
 		return err
 	}
-	defer s.lift([]*mount{m})
+	defer s.restoreSubmounts([]*mount{m})
 	return <-done
 }
 
@@ -132,10 +129,5 @@ func (s *supervisor) removeMount(ctx context.Context, at string) (inUse bool, er
 		return false, err
 	}
 	s.log.Info("uncovered an origin", "at", at)
-	select {
-	case <-mounts[i].closed:
-		return false, nil
-	case <-time.After(exitGrace):
-		return true, nil
-	}
+	return !wait.For(mounts[i].closed, exitGrace), nil
 }

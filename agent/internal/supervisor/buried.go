@@ -18,8 +18,8 @@ const (
 	repairPause = 10 * time.Second
 )
 
-// watchTable follows the mount table until ctx ends.
-func (s *supervisor) watchTable(ctx context.Context) {
+// watchMountTable follows the mount table until ctx ends.
+func (s *supervisor) watchMountTable(ctx context.Context) {
 	// Not an os.File: Go's poller would take the events.
 	table, err := unix.Open("/proc/self/mountinfo", unix.O_RDONLY|unix.O_CLOEXEC, 0)
 	if err != nil {
@@ -47,11 +47,11 @@ func (s *supervisor) repairBuried(ctx context.Context) error {
 	defer s.changing.Unlock()
 	table, err := cover.ReadTable()
 	for _, m := range s.covering() {
-		burier := table.Burier(&m.Mount, m.originMount)
-		if burier == nil || ctx.Err() != nil {
+		over := table.Overmount(&m.Mount, m.originMount)
+		if over == nil || ctx.Err() != nil {
 			continue
 		}
-		why := fmt.Sprintf("%q has been mounted at %q since it was covered", burier.Source, burier.Mountpoint)
+		why := fmt.Sprintf("%q has been mounted at %q since it was covered", over.Source, over.Mountpoint)
 		s.log.Warn("a mount is buried; covering its origin again", "at", m.Spec.At, "why", why)
 		if failed := s.uncover(m, true); failed != nil {
 			err = errors.Join(err, failed)

@@ -3,15 +3,14 @@ package supervisor
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"os"
-	"os/exec"
 	"sync"
 	"syscall"
 	"time"
+
+	"github.com/fxamacker/cbor/v2"
 
 	"github.com/pagemesh/pagemesh/agent/internal/control"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
@@ -22,10 +21,9 @@ const (
 	maxJobs = 16
 	// jobPatience is how long a job goes on, and is remembered, after it was last asked about.
 	jobPatience = 15 * time.Second
-	reportEvery = 100 * time.Millisecond
 )
 
-// jobs warms and evicts files for other nodes. Like the revisitor, each job needs a process that holds no /dev/fuse.
+// jobs warms and evicts files for other nodes. Each job is a link.Child.
 type jobs struct {
 	mu  sync.Mutex // guards all, and the progress of each
 	all map[control.JobID]*job
@@ -36,8 +34,8 @@ type job struct {
 	expiry   *time.Timer
 }
 
-// run starts a job if it is new, and returns its progress.
-func (j *jobs) run(spec control.Job) (*warm.Progress, error) {
+// run starts a job's work if it is new, and returns its progress.
+func (j *jobs) run(spec control.Job, work func(context.Context, control.Job, func(warm.Progress)) error) (*warm.Progress, error) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	if known := j.all[spec.ID]; known != nil {
@@ -67,7 +65,11 @@ func (j *jobs) run(spec control.Job) (*warm.Progress, error) {
 	})}
 	j.all[spec.ID] = started
 	go func() {
-		err := j.follow(ctx, spec, started)
+		err := work(ctx, spec, func(p warm.Progress) {
+			j.mu.Lock()
+			defer j.mu.Unlock()
+			started.progress = p
+		})
 		j.mu.Lock()
 		defer j.mu.Unlock()
 		if !started.progress.Done {
@@ -78,31 +80,26 @@ func (j *jobs) run(spec control.Job) (*warm.Progress, error) {
 	return new(started.progress), nil
 }
 
-func (j *jobs) follow(ctx context.Context, spec control.Job, started *job) error {
-	cmd := exec.CommandContext(ctx, "/proc/self/exe")
-	cmd.Args, cmd.Env, cmd.Dir, cmd.Stderr = []string{"pagemesh-job"}, link.Job.Environment(), "/", os.Stderr
-	input, err1 := cmd.StdinPipe()
-	output, err2 := cmd.StdoutPipe()
-	if err := cmp.Or(err1, err2, cmd.Start()); err != nil {
+func runJobProcess(ctx context.Context, spec control.Job, report func(warm.Progress)) error {
+	child, err := link.Job.Start(ctx, "pagemesh-job")
+	if err != nil {
 		return err
 	}
-	defer keepRunning(cmd.Process)()
-	_ = json.NewEncoder(input).Encode(spec) // if it fails, the process says why
-	for decoder := json.NewDecoder(output); ; {
+	defer keepRunning(child.Process)()
+	_ = child.Encode(spec) // if it fails, the process says why
+	for {
 		var p warm.Progress
-		if decoder.Decode(&p) != nil {
-			return cmd.Wait()
+		if child.Decode(&p) != nil {
+			return child.Wait()
 		}
-		j.mu.Lock()
-		started.progress = p
-		j.mu.Unlock()
+		report(p)
 	}
 }
 
 // RunJob is a job's process. It reads a control.Job, becomes its user, and prints its progress.
 func RunJob() error {
 	var spec control.Job
-	if err := json.NewDecoder(os.Stdin).Decode(&spec); err != nil {
+	if err := link.Decoder.NewDecoder(os.Stdin).Decode(&spec); err != nil {
 		return fmt.Errorf("read the job: %w", err)
 	}
 	if spec.Action != warm.Warm && spec.Action != warm.Evict {
@@ -117,20 +114,14 @@ func RunJob() error {
 	for _, p := range spec.Paths {
 		paths = append(paths, string(p))
 	}
-	var work warm.Job
+	var disk warm.Disk
 	if len(spec.RunDir) > 0 && !spec.RAMOnly {
-		work.Disk = control.DiskOf(string(spec.RunDir))
+		disk = control.DiskOf(string(spec.RunDir))
 	}
-	go work.Run(context.Background(), spec.Action, paths)
-	return report(os.Stdout, &work)
-}
-
-// report ends with the job, or with the supervisor.
-func report(out io.Writer, work *warm.Job) error {
-	for encoder := json.NewEncoder(out); ; time.Sleep(reportEvery) {
-		p := work.Progress()
-		if err := encoder.Encode(p); err != nil || p.Done {
-			return err
+	out := cbor.NewEncoder(os.Stdout)
+	return out.Encode(warm.Run(context.Background(), spec.Action, paths, disk, func(p warm.Progress) {
+		if out.Encode(p) != nil {
+			os.Exit(1) // the supervisor is gone, and a read may never return
 		}
-	}
+	}))
 }

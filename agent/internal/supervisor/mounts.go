@@ -15,6 +15,7 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
 	"github.com/pagemesh/pagemesh/agent/internal/mover"
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 const (
@@ -47,9 +48,13 @@ type mount struct {
 	uncovered bool
 }
 
+// close may be called more than once.
 func (m *mount) close() {
 	m.leaving.Lock()
 	defer m.leaving.Unlock()
+	if m.gone {
+		return
+	}
 	m.gone = true
 	_ = m.device.Close()
 	link.CloseAll(m.others)
@@ -92,50 +97,35 @@ func checkDistinct(m *mount, all []*mount) error {
 	return nil
 }
 
-// readiness says whether an origin is there.
-type readiness func(cover.Spec) error
-
-// awaitOrigin can be interrupted while a server does not answer.
-func (s *supervisor) awaitOrigin(ctx context.Context, spec cover.Spec, ready readiness) (*mount, error) {
-	var (
-		m    *mount
-		err  error
-		done = make(chan struct{})
-	)
-	go func() {
-		defer close(done)
-		m, err = s.open(spec, ready)
-	}()
-	defer time.AfterFunc(slowOrigin, func() { s.log.Warn("waiting for an origin's server", "origin", spec.Origin) }).Stop()
-	select {
-	case <-done:
-		return m, err
-	case <-ctx.Done():
-		go func() {
-			if <-done; m != nil {
-				m.close()
-			}
-		}()
-		return nil, context.Cause(ctx)
-	}
-}
-
-func (s *supervisor) open(spec cover.Spec, ready readiness) (*mount, error) {
+// awaitOrigin opens what a mount needs, if ready finds its origin. It can be interrupted while a server does not answer.
+func (s *supervisor) awaitOrigin(ctx context.Context, spec cover.Spec, ready func(cover.Spec) error) (*mount, error) {
 	device, err := cover.OpenDevice()
 	if err != nil {
 		return nil, err
 	}
 	m := &mount{device: os.NewFile(uintptr(device), "/dev/fuse"), purges: make(chan struct{}, maxPurges), closed: make(chan struct{})}
-	if err := s.fill(m, spec, ready); err != nil {
-		m.close()
-		return nil, err
+	done := wait.Go(func() { err = s.open(m, spec, ready) })
+	defer time.AfterFunc(slowOrigin, func() { s.log.Warn("waiting for an origin's server", "origin", spec.Origin) }).Stop()
+	select {
+	case <-done:
+		if err != nil {
+			m.close()
+			return nil, err
+		}
+		return m, nil
+	case <-ctx.Done():
+		go func() {
+			<-done
+			m.close()
+		}()
+		return nil, context.Cause(ctx)
 	}
-	return m, nil
 }
 
-func (s *supervisor) fill(m *mount, spec cover.Spec, ready readiness) error {
+func (s *supervisor) open(m *mount, spec cover.Spec, ready func(cover.Spec) error) error {
 	swept, lost, err := cover.Sweep(spec.At)
-	if mover.LogLost(s.log, lost); err != nil {
+	mover.LogLost(s.log, lost)
+	if err != nil {
 		return err
 	} else if swept > 0 {
 		s.log.Info("removed the mount that a dead agent had left", "at", spec.At)
@@ -178,7 +168,7 @@ func (s *supervisor) cover(ctx context.Context, mounts []*mount) error {
 		s.mu.Unlock()
 		if err := s.worker.attach(ctx, m); err != nil {
 			closeAll(mounts[i+1:])
-			defer s.forget(m.id)
+			defer s.forget(m)
 			return errors.Join(err, s.abort(m))
 		}
 		m.again = false
@@ -189,12 +179,12 @@ func (s *supervisor) cover(ctx context.Context, mounts []*mount) error {
 
 func (s *supervisor) moved() cover.Moved { return cover.MovedIn(s.runDir.path) }
 
-// lift follows cover, once the worker serves.
-func (s *supervisor) lift(mounts []*mount) {
+// restoreSubmounts follows cover, once the worker serves.
+func (s *supervisor) restoreSubmounts(mounts []*mount) {
 	for _, m := range mounts {
 		m.leaving.Lock()
 		if !m.gone {
-			mover.Lift(mover.Order{Mount: m.Mount, Moved: s.moved()}, m.site, m.others[0], s.log)
+			mover.Restore(mover.Request{Mount: m.Mount, Moved: s.moved()}, m.site, m.others[0], s.log)
 		}
 		m.leaving.Unlock()
 	}
@@ -206,8 +196,8 @@ func (s *supervisor) abort(m *mount) error {
 	return err
 }
 
-// uncover keeps the mounts that were made on this one. If one of them cannot be reached, it fails, unless told to insist.
-func (s *supervisor) uncover(m *mount, insist bool) (err error) {
+// uncover keeps the mounts that were made on this one. If one of them cannot be reached, it fails, unless force is set.
+func (s *supervisor) uncover(m *mount, force bool) (err error) {
 	m.leaving.Lock()
 	defer m.leaving.Unlock()
 	if m.gone {
@@ -219,7 +209,7 @@ func (s *supervisor) uncover(m *mount, insist bool) (err error) {
 		m.uncovered = uncovered
 	}
 	mark(true) // first, because the worker may report its end at once
-	if err = mover.Uncover(mover.Order{Mount: m.Mount, Insist: insist, Moved: s.moved()}, m.site, m.others[0], s.log); err != nil {
+	if err = mover.Uncover(mover.Request{Mount: m.Mount, Force: force, Moved: s.moved()}, m.site, m.others[0], s.log); err != nil {
 		mark(false)
 	}
 	return err
@@ -231,42 +221,44 @@ func (s *supervisor) allMounts() []*mount {
 	return slices.Clone(s.mounts)
 }
 
-// forget lets go of a mount, and so of its origin.
-func (s *supervisor) forget(id link.MountID) {
-	s.mu.Lock()
-	i := slices.IndexFunc(s.mounts, func(m *mount) bool { return m.id == id })
-	if i < 0 {
-		s.mu.Unlock()
-		return
+// mount returns nil if there is none with the id.
+func (s *supervisor) mount(id link.MountID) *mount {
+	for _, m := range s.allMounts() {
+		if m.id == id {
+			return m
+		}
 	}
-	m := s.mounts[i]
-	s.mounts = slices.Delete(s.mounts, i, i+1)
+	return nil
+}
+
+// forget lets go of a mount, and so of its origin.
+func (s *supervisor) forget(m *mount) {
+	s.mu.Lock()
+	s.mounts = slices.DeleteFunc(s.mounts, func(other *mount) bool { return other == m })
 	s.mu.Unlock()
 	m.close()
 }
 
 // ended takes note that the kernel has ended a mount's connection. After an abort the dead mount is still in the table.
 func (s *supervisor) ended(id link.MountID) {
-	for _, m := range s.allMounts() {
-		s.mu.Lock()
-		unexpected := m.id == id && !m.uncovered
-		s.mu.Unlock()
-		if unexpected {
-			s.log.Warn("a mount was unmounted or aborted from outside", "at", m.Spec.At, "cure", "pagemesh restart covers the origin again")
-			_, lost, _ := cover.Sweep(m.Spec.At) // what it cannot remove is no longer ours
-			mover.LogLost(s.log, lost)
-		}
+	m := s.mount(id)
+	if m == nil {
+		return
 	}
-	s.forget(id)
+	if slices.Contains(s.covering(), m) {
+		s.log.Warn("a mount was unmounted or aborted from outside", "at", m.Spec.At, "cure", "pagemesh restart covers the origin again")
+		_, lost, _ := cover.Sweep(m.Spec.At) // what it cannot remove is no longer ours
+		mover.LogLost(s.log, lost)
+	}
+	s.forget(m)
 }
 
 func (s *supervisor) purge(p link.Purge) error {
-	for _, m := range s.allMounts() {
-		if m.id == p.Mount {
-			m.purges <- struct{}{}
-			defer func() { <-m.purges }()
-			return fusedev.Purge(m.device, p.Span)
-		}
+	m := s.mount(p.Mount)
+	if m == nil {
+		return nil
 	}
-	return nil
+	m.purges <- struct{}{}
+	defer func() { <-m.purges }()
+	return fusedev.Purge(m.device, p.Span)
 }

@@ -38,9 +38,9 @@ func (s *supervisor) restart(ctx context.Context) error {
 	r, err := s.check(ctx)
 	if err != nil {
 		err = fmt.Errorf("%w; the old worker goes on", err)
-	} else if err = s.inTurn(ctx, func() error { return s.handOver(ctx, r) }); err == nil {
+	} else if err = s.submit(ctx, func() error { return s.handOver(ctx, r) }); err == nil {
 		err = <-r.done
-		s.lift(r.added)
+		s.restoreSubmounts(r.added)
 	}
 	if err != nil {
 		s.log.Error("the restart has failed", "error", err)
@@ -156,7 +156,7 @@ func (s *supervisor) handOver(life context.Context, r restart) error {
 	s.worker.kill()
 
 	if err := s.startWorker(r.release, false, nil); err != nil {
-		fatal := s.revive(s.startWorker(s.current(), true, nil))
+		fatal := s.respawn(s.startLastGood(), s.startLastGood)
 		refuse(fmt.Errorf("the new worker has failed: %w; the old binary and config are in use again", err))
 		return fatal
 	}
@@ -172,7 +172,7 @@ func (s *supervisor) handOver(life context.Context, r restart) error {
 		errs = append(errs, s.uncover(m, false))
 	}
 	s.setWaiters(life, r.waiters)
-	ctx, cancel = patience()
+	ctx, cancel = startContext()
 	defer cancel()
 	r.done <- errors.Join(append(errs, s.cover(ctx, r.added))...)
 	return nil

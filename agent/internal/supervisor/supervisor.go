@@ -26,6 +26,7 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/logs"
 	"github.com/pagemesh/pagemesh/agent/internal/mover"
 	"github.com/pagemesh/pagemesh/internal/settings"
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 const (
@@ -47,20 +48,21 @@ type release struct {
 }
 
 type supervisor struct {
-	log       *slog.Logger
-	logs      logs.Switch
-	path      string // of the binary
-	runDir    *runDir
-	revisitor *revisitor
-	jobs      jobs
-	turns     chan func() error
+	log     *slog.Logger
+	logs    logs.Switch
+	path    string // of the binary
+	runDir  *runDir
+	lookups lookups
+	jobs    jobs
+	// tasks are for the goroutine of Run. An error of one ends the agent.
+	tasks chan func() error
 	// changing is held through a restart, and while a mount is added or removed.
 	changing sync.Mutex
 	// telling is held while the worker is told of the waiters, so that it hears of the last change last.
 	telling sync.Mutex
 
 	// These belong to the goroutine of Run.
-	table  *table
+	table  *fdTable
 	tables uint32
 	worker *worker
 	deaths []time.Time
@@ -77,7 +79,7 @@ type supervisor struct {
 
 // Run covers the origins of a plan until ctx ends. path is where the binary is installed.
 func Run(ctx context.Context, plan link.Plan, path string) error {
-	s := &supervisor{path: path, turns: make(chan func() error), release: release{plan: plan}}
+	s := &supervisor{path: path, lookups: make(lookups, maxLookups), tasks: make(chan func() error), release: release{plan: plan}}
 	s.log = s.logs.Logger(os.Stderr)
 	s.logAs(plan)
 	hangups := make(chan os.Signal, 1)
@@ -86,6 +88,10 @@ func Run(ctx context.Context, plan link.Plan, path string) error {
 	// A log that nobody reads any more must not end the agent.
 	signal.Ignore(unix.SIGPIPE)
 	defer s.close()
+	// Lookups outlast ctx, because the mounts are still served during a stop.
+	serving, stopped := context.WithCancel(context.Background())
+	defer stopped()
+	go s.lookups.run(serving, s.log)
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	if err := s.start(ctx); err != nil {
@@ -99,7 +105,7 @@ func Run(ctx context.Context, plan link.Plan, path string) error {
 	go control.Serve(s.runDir.supervisor, func(_ context.Context, r control.Request, uid uint32) (control.Reply, error) {
 		return s.answer(ctx, r, uid)
 	})
-	go s.watchTable(ctx)
+	go s.watchMountTable(ctx)
 	s.notify(daemon.SdNotifyReady)
 	checks := time.Tick(watchdog() / 4) // nil for 0
 
@@ -113,10 +119,10 @@ func Run(ctx context.Context, plan link.Plan, path string) error {
 			s.notify(daemon.SdNotifyWatchdog)
 		case <-hangups:
 			go func() { _ = s.restart(ctx) }() // it logs its failure
-		case do := <-s.turns:
+		case do := <-s.tasks:
 			err = do()
 		case <-s.worker.exited:
-			err = s.revive(s.worker.cause())
+			err = s.respawn(s.worker.cause(), s.startLastGood)
 		}
 		if err != nil {
 			s.abandon()
@@ -140,7 +146,6 @@ func (s *supervisor) start(ctx context.Context) (err error) {
 	if s.release.binary, err = os.Open("/proc/self/exe"); err != nil {
 		return fmt.Errorf("cannot open the agent's own binary: %w; mount /proc", err)
 	}
-	s.revisitor = newRevisitor(s.log)
 	if s.runDir, err = claimRunDir(s.release.plan.RunDir, s.abortLeftovers); err != nil {
 		return err
 	}
@@ -152,7 +157,7 @@ func (s *supervisor) start(ctx context.Context) (err error) {
 	if err := s.startWorker(s.current(), false, added); err != nil {
 		return err
 	}
-	s.lift(added)
+	s.restoreSubmounts(added)
 	s.setWaiters(ctx, absent)
 	s.log.Info("serving", "worker", s.worker.Pid, "listen", s.release.plan.Listen)
 	return nil
@@ -163,7 +168,8 @@ func (s *supervisor) start(ctx context.Context) (err error) {
 func (s *supervisor) abortLeftovers() {
 	for _, spec := range s.release.plan.Mounts {
 		lost, err := cover.AbortAt(spec.At)
-		if mover.LogLost(s.log, lost); err != nil {
+		mover.LogLost(s.log, lost)
+		if err != nil {
 			s.log.Error("cannot remove a dead agent's mount", "error", err)
 		}
 	}
@@ -175,15 +181,15 @@ func (s *supervisor) current() release {
 	return s.release
 }
 
-// revive starts the last good release again. It fails if workers keep dying.
-func (s *supervisor) revive(cause error) error {
+// respawn calls start until a worker runs, without a pause: programs are waiting. It fails if workers keep dying.
+func (s *supervisor) respawn(cause error, start func() error) error {
 	for cause != nil {
 		s.deaths = append(slices.DeleteFunc(s.deaths, func(t time.Time) bool { return time.Since(t) > deathWindow }), time.Now())
 		if len(s.deaths) >= maxDeaths {
 			return fmt.Errorf("the worker has died %d times in %v (last: %w); the origins are uncovered, and the log above has the causes", maxDeaths, deathWindow, cause)
 		}
 		s.log.Error("the worker has died; starting another", "cause", cause)
-		cause = s.startWorker(s.current(), true, nil)
+		cause = start()
 	}
 	return nil
 }
@@ -194,7 +200,7 @@ func (s *supervisor) stop() error {
 		s.table.thaw() // nobody would replace a frozen worker any more
 	}
 	if s.worker.gone() {
-		_ = s.startWorker(s.current(), true, nil) // for those inside, if it can be done
+		_ = s.startLastGood() // for those inside, if it can be done
 	}
 	var errs []error
 	for _, m := range s.allMounts() {
@@ -209,9 +215,7 @@ func (s *supervisor) stop() error {
 		s.log.Warn("the worker has not confirmed that it left the cluster", "error", err)
 	}
 	s.worker.link.Close()
-	select {
-	case <-s.worker.exited:
-	case <-time.After(exitGrace):
+	if !wait.For(s.worker.exited, exitGrace) {
 		s.log.Info("programs still use the mounts; the worker stays until they leave", "worker", s.worker.Pid)
 	}
 	return errors.Join(errs...)
@@ -236,15 +240,15 @@ func (s *supervisor) abandon() {
 // saveSubmounts tries one more worker, without which there is no way to the mounts that were made on ours.
 func (s *supervisor) saveSubmounts() {
 	table, _ := cover.ReadTable() // Abort reports it
-	bearing := slices.DeleteFunc(s.covering(), func(m *mount) bool { return !table.Bears(&m.Mount) })
-	if len(bearing) == 0 {
+	withSubmounts := slices.DeleteFunc(s.covering(), func(m *mount) bool { return !table.HasSubmounts(&m.Mount) })
+	if len(withSubmounts) == 0 {
 		return
 	}
 	s.log.Error("giving up; first moving the mounts below the covered paths")
-	if (s.worker == nil || s.worker.gone()) && s.startWorker(s.current(), true, nil) != nil {
+	if (s.worker == nil || s.worker.gone()) && s.startLastGood() != nil {
 		return
 	}
-	for _, m := range bearing {
+	for _, m := range withSubmounts {
 		_ = s.uncover(m, true) // so does this
 	}
 }
@@ -253,13 +257,8 @@ func (s *supervisor) close() {
 	if s.table != nil {
 		s.table.close()
 	}
-	if s.revisitor != nil {
-		s.revisitor.close()
-	}
 	if s.runDir != nil {
 		s.runDir.close()
 	}
-	for _, m := range s.allMounts() {
-		s.forget(m.id)
-	}
+	closeAll(s.allMounts())
 }

@@ -57,9 +57,9 @@ func (w *worker) answer(client context.Context, r control.Request, uid uint32) (
 
 // relay passes a request on. It asks nobody if a name is unknown.
 func (w *worker) relay(ctx context.Context, r control.Request) (control.Reply, error) {
-	nodes, strangers := w.findNodes(r.Nodes)
-	if len(strangers) > 0 && (r.Job == nil || !r.Job.Again) {
-		return control.Reply{}, errors.New(strangers[0].Error)
+	nodes, unknown := w.findNodes(r.Nodes)
+	if len(unknown) > 0 && (r.Job == nil || !r.Job.Again) {
+		return control.Reply{}, errors.New(unknown[0].Error)
 	}
 	var refresh catalog.Serial
 	if r.Command == control.Policy {
@@ -81,7 +81,7 @@ func (w *worker) relay(ctx context.Context, r control.Request) (control.Reply, e
 	if refresh != 0 {
 		replies = w.finishRefresh(refresh, replies)
 	}
-	return control.Reply{Nodes: append(replies, strangers...)}, nil
+	return control.Reply{Nodes: append(replies, unknown...)}, nil
 }
 
 // forEach calls do for maxCalls nodes at a time, and returns when all are done.
@@ -95,7 +95,7 @@ func forEach(nodes []pagemesh.Node, do func(i int, node pagemesh.Node)) {
 }
 
 // findNodes returns all members if no names are given. For a name that is no member's it makes a reply.
-func (w *worker) findNodes(names []pagemesh.NodeName) (nodes []pagemesh.Node, strangers []control.NodeReply) {
+func (w *worker) findNodes(names []pagemesh.NodeName) (nodes []pagemesh.Node, unknown []control.NodeReply) {
 	members, known := map[pagemesh.NodeName]pagemesh.Node{}, []string{string(w.settings.Name)}
 	for _, p := range w.mesh.Stats().Peers {
 		members[p.Name], known, nodes = p.Node, append(known, string(p.Name)), append(nodes, p.Node)
@@ -114,12 +114,12 @@ func (w *worker) findNodes(names []pagemesh.NodeName) (nodes []pagemesh.Node, st
 		cause := fmt.Sprintf("%.128q is not a member of the cluster", name)
 		if len(members) == 0 {
 			cause = "this node is in no cluster; see its log"
-		} else if len(strangers) == 0 {
+		} else if len(unknown) == 0 {
 			cause += fmt.Sprintf("; the nearest is %q", spelling.Nearest(string(name), known))
 		}
-		strangers = append(strangers, control.NodeReply{Name: name, Reply: control.Reply{Error: cause}})
+		unknown = append(unknown, control.NodeReply{Name: name, Reply: control.Reply{Error: cause}})
 	}
-	return nodes, strangers
+	return nodes, unknown
 }
 
 // send has another node carry out a request. It puts its own failure into the reply.

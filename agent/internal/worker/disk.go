@@ -19,7 +19,7 @@ import (
 const jobPatience = time.Minute
 
 // openDisks opens the disk tier, if the settings name one. Whatever uses it takes a list,
-// which is empty on a node without one. An error fails the start, unless the supervisor insists.
+// which is empty on a node without one. An error fails the start, unless the supervisor forces it.
 func (w *worker) openDisks() error {
 	d := w.settings.Disk
 	if d == nil {

@@ -12,7 +12,8 @@ func TestCollectionsFollowTheHeap(t *testing.T) {
 		percent := []metrics.Sample{{Name: "/gc/gogc:percent"}}
 		for range 10_000 {
 			runtime.GC()
-			if metrics.Read(percent); wanted(percent[0].Value.Uint64()) {
+			metrics.Read(percent)
+			if wanted(percent[0].Value.Uint64()) {
 				return
 			}
 		}

@@ -147,7 +147,7 @@ func (w *worker) uncover() {
 	for _, m := range w.allMounts() {
 		site, err := cover.OpenSite(m.Spec.At)
 		if err == nil {
-			err = mover.Uncover(mover.Order{Mount: m.Mount, Insist: true, Moved: cover.MovedIn(w.config.Plan.RunDir)}, site, m.root, w.log)
+			err = mover.Uncover(mover.Request{Mount: m.Mount, Force: true, Moved: cover.MovedIn(w.config.Plan.RunDir)}, site, m.root, w.log)
 			site.Close()
 		}
 		if err != nil {
@@ -192,10 +192,10 @@ func (m *served) Purge(ctx context.Context, s fusedev.Span) error {
 
 // Revisit is part of mount.Outside.
 func (m *served) Revisit(path string, as *origin.Cred) {
-	m.worker.supervisor.Tell(link.Message{Revisit: &link.Revisit{Path: []byte(path), As: as}})
+	m.worker.supervisor.Tell(link.Message{Lookup: &link.Lookup{Path: []byte(path), As: as}})
 }
 
 // ReadAhead is part of mount.Outside.
 func (m *served) ReadAhead(path string, as *origin.Cred, bytes int64) {
-	m.worker.supervisor.Tell(link.Message{Revisit: &link.Revisit{Path: []byte(path), As: as, Read: bytes}})
+	m.worker.supervisor.Tell(link.Message{Lookup: &link.Lookup{Path: []byte(path), As: as, Read: bytes}})
 }

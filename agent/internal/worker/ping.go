@@ -20,9 +20,9 @@ func (w *worker) ping(ctx context.Context, t control.Trial) (*control.Echo, erro
 	if err := t.Check(); err != nil {
 		return nil, err
 	}
-	nodes, strangers := w.findNodes([]pagemesh.NodeName{t.Node})
-	if len(strangers) > 0 {
-		return nil, errors.New(strangers[0].Error)
+	nodes, unknown := w.findNodes([]pagemesh.NodeName{t.Node})
+	if len(unknown) > 0 {
+		return nil, errors.New(unknown[0].Error)
 	}
 	node := nodes[0]
 	// The first pays for the handshake, and is not timed.

@@ -28,7 +28,7 @@ type limits struct {
 }
 
 // prepareProcess returns the descriptors that an earlier worker has left open.
-func prepareProcess(logger *slog.Logger) (strays map[int]bool, l limits, err error) {
+func prepareProcess(logger *slog.Logger) (leftovers map[int]bool, l limits, err error) {
 	// These may be meant for the whole agent, and are the supervisor's to act on.
 	signal.Ignore(unix.SIGINT, unix.SIGTERM, unix.SIGHUP, unix.SIGPIPE)
 	slog.SetDefault(logger)
@@ -52,8 +52,8 @@ func prepareProcess(logger *slog.Logger) (strays map[int]bool, l limits, err err
 	l.listings = int(l.blocks)
 	l.directories = int(min(descriptors/16, 4096))
 
-	strays, err = inherited()
-	return strays, l, err
+	leftovers, err = inherited()
+	return leftovers, l, err
 }
 
 // raiseDescriptorLimit returns the new limit. The worker has a descriptor for every open file of every job.
@@ -87,6 +87,6 @@ func inherited() (map[int]bool, error) {
 
 func (w *worker) claim(descriptors []int) {
 	for _, fd := range descriptors {
-		delete(w.strays, fd)
+		delete(w.leftovers, fd)
 	}
 }

@@ -18,21 +18,21 @@ const (
 	// kernelAsksAgain is how long the kernel may go on using what the catalog has forgotten.
 	kernelAsksAgain = mount.SharedLease + 50*time.Millisecond
 	resendEvery     = time.Second
-	// A node is owed its refreshes for owedFor, and maxOwed nodes are.
-	owedFor = 24 * time.Hour
-	maxOwed = 1 << 14
+	// Missed refreshes are kept for resendFor, and for at most maxBacklog nodes.
+	resendFor  = 24 * time.Hour
+	maxBacklog = 1 << 14
 )
 
-// debts are the nodes that have missed a refresh that started here. Most catch up
+// backlog has the nodes that have missed a refresh that started here. Most catch up
 // unaided. Not so those of an earlier release, and those that were cut off together.
-type debts struct {
-	mu   sync.Mutex // guards owed; nothing is called under it
-	owed map[pagemesh.NodeName]debt
+type backlog struct {
+	mu     sync.Mutex // guards the rest; nothing is called under it
+	missed map[pagemesh.NodeName]missedRange
 	// resending says that a goroutine runs resend.
 	resending bool
 }
 
-type debt struct {
+type missedRange struct {
 	first, last catalog.Serial
 	at          time.Time
 }
@@ -64,7 +64,7 @@ func (w *worker) finishRefresh(serial catalog.Serial, replies []control.NodeRepl
 	for _, r := range replies {
 		if r.Error != "" {
 			missed = true
-			w.owe(r.Name, serial)
+			w.noteMissed(r.Name, serial)
 		}
 	}
 	if missed {
@@ -73,39 +73,39 @@ func (w *worker) finishRefresh(serial catalog.Serial, replies []control.NodeRepl
 	return replies
 }
 
-func (w *worker) owe(name pagemesh.NodeName, serial catalog.Serial) {
-	d := &w.debts
+func (w *worker) noteMissed(name pagemesh.NodeName, serial catalog.Serial) {
+	d := &w.backlog
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if !d.resending {
-		d.owed, d.resending = map[pagemesh.NodeName]debt{}, true
+		d.missed, d.resending = map[pagemesh.NodeName]missedRange{}, true
 		go w.resend(w.member)
 	}
-	if old, owed := d.owed[name]; owed {
-		d.owed[name] = debt{min(old.first, serial), max(old.last, serial), time.Now()}
-	} else if len(d.owed) < maxOwed {
-		d.owed[name] = debt{serial, serial, time.Now()}
+	if old, known := d.missed[name]; known {
+		d.missed[name] = missedRange{min(old.first, serial), max(old.last, serial), time.Now()}
+	} else if len(d.missed) < maxBacklog {
+		d.missed[name] = missedRange{serial, serial, time.Now()}
 	}
 }
 
-// resend runs until no node is owed a refresh.
+// resend runs until the backlog is empty.
 func (w *worker) resend(ctx context.Context) {
-	for d := &w.debts; !wait.For(ctx.Done(), resendEvery); {
+	for d := &w.backlog; !wait.For(ctx.Done(), resendEvery); {
 		d.mu.Lock()
-		maps.DeleteFunc(d.owed, func(_ pagemesh.NodeName, old debt) bool { return time.Since(old.at) > owedFor })
-		owed := maps.Clone(d.owed)
-		d.resending = len(owed) > 0
+		maps.DeleteFunc(d.missed, func(_ pagemesh.NodeName, old missedRange) bool { return time.Since(old.at) > resendFor })
+		missed := maps.Clone(d.missed)
+		d.resending = len(missed) > 0
 		d.mu.Unlock()
-		if len(owed) == 0 {
+		if len(missed) == 0 {
 			return
 		}
 		members, _ := w.findNodes(nil)
-		back := slices.DeleteFunc(members, func(n pagemesh.Node) bool { return owed[n.Name].at.IsZero() })
-		forEach(back, func(_ int, n pagemesh.Node) { w.repay(ctx, n, owed[n.Name]) })
+		back := slices.DeleteFunc(members, func(n pagemesh.Node) bool { return missed[n.Name].at.IsZero() })
+		forEach(back, func(_ int, n pagemesh.Node) { w.resendTo(ctx, n, missed[n.Name]) })
 	}
 }
 
-func (w *worker) repay(ctx context.Context, to pagemesh.Node, due debt) {
+func (w *worker) resendTo(ctx context.Context, to pagemesh.Node, due missedRange) {
 	for _, r := range w.catalog.Since(due.first) {
 		if r.Serial > due.last {
 			break
@@ -116,9 +116,9 @@ func (w *worker) repay(ctx context.Context, to pagemesh.Node, due debt) {
 		}
 	}
 	w.log.Info("a node has got the refreshes that it had missed", "node", to.Name)
-	w.debts.mu.Lock()
-	defer w.debts.mu.Unlock()
-	if w.debts.owed[to.Name] == due {
-		delete(w.debts.owed, to.Name)
+	w.backlog.mu.Lock()
+	defer w.backlog.mu.Unlock()
+	if w.backlog.missed[to.Name] == due {
+		delete(w.backlog.missed, to.Name)
 	}
 }

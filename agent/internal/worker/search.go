@@ -100,7 +100,8 @@ func (s *search) list(ctx context.Context, m *served, name string) ([]fuse.DirEn
 			defer listing.Close()
 			for space := make([]byte, 64<<10); len(all) < room; {
 				some, err := listing.Entries(space)
-				if all = append(all, some...); len(some) == 0 {
+				all = append(all, some...)
+				if len(some) == 0 {
 					return err
 				}
 			}

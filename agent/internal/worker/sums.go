@@ -30,8 +30,8 @@ type sumsRecord struct {
 	Legacy mount.Legacy `cbor:"2,keyasint"`
 }
 
-// bequeathSums returns what to call if the hand-over fails.
-func (w *worker) bequeathSums() (withdraw func()) {
+// saveSums returns what to call if the hand-over fails.
+func (w *worker) saveSums() (withdraw func()) {
 	fd, err := unix.MemfdCreate(sumsName, 0)
 	withdraw = func() {}
 	if err == nil {
@@ -60,8 +60,8 @@ func (w *worker) writeSums(to *cbor.Encoder) error {
 	return nil
 }
 
-// inheritSums reads a descriptor that the last worker has left, if it is that of the sums.
-func (w *worker) inheritSums(fd int) {
+// loadSums reads a descriptor that the last worker has left, if it is that of the sums.
+func (w *worker) loadSums(fd int) {
 	if name, _ := os.Readlink(origin.FD(fd).Path()); name != "/memfd:"+sumsName+" (deleted)" {
 		return
 	}

@@ -18,28 +18,20 @@ var errSilent = errors.New("the supervisor does not answer; see whether its proc
 
 // watchSupervisor keeps w.heard up to date until the link closes. A call's own time says nothing: a purge may wait for the server.
 func (w *worker) watchSupervisor() {
-	listen := func() context.CancelFunc {
-		heard, silence := context.WithCancel(context.Background())
+	var silence context.CancelFunc
+	listen := func() {
+		var heard context.Context
+		heard, silence = context.WithCancel(context.Background())
 		w.heard.Store(&heard)
-		return silence
 	}
-	go func(silence context.CancelFunc) {
-		for {
-			select {
-			case <-w.supervisor.Closed():
-				return
-			case <-time.After(pingEvery):
-			}
-			w.supervisor.Ping(supervisorPatience, func() {
-				silence()
-				w.log.Error("the supervisor does not answer; serving without it", "supervisor", w.supervisorPID, "cure", "kill -CONT it")
-			})
-			if (*w.heard.Load()).Err() != nil {
-				silence = listen()
-				w.log.Info("the wait for the supervisor is over")
-			}
-		}
-	}(listen())
+	listen()
+	go w.supervisor.Watch(pingEvery, supervisorPatience, func() {
+		silence()
+		w.log.Error("the supervisor does not answer; serving without it", "supervisor", w.supervisorPID, "cure", "kill -CONT it")
+	}, func() {
+		listen()
+		w.log.Info("the wait for the supervisor is over")
+	})
 }
 
 // askSupervisor fails with errSilent as soon as the supervisor is known not to answer. It may act on the message later.

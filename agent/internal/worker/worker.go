@@ -1,5 +1,5 @@
 // Package worker is the process that does everything but own the mounts. It
-// wires the parts together, and obeys the supervisor.
+// wires the parts together, and answers the supervisor.
 package worker
 
 import (
@@ -48,10 +48,10 @@ type worker struct {
 	supervisorPID int
 	limits        limits
 	descriptors   origin.Budget
-	// orders is held while one of the supervisor's messages is carried out.
-	orders sync.Mutex
-	// strays are the descriptors that the last worker left, and nothing has claimed yet.
-	strays map[int]bool
+	// answering is held while one of the supervisor's messages is carried out.
+	answering sync.Mutex
+	// leftovers are the descriptors that the last worker left, and nothing has claimed yet.
+	leftovers map[int]bool
 
 	// These are set by configure.
 	config     link.Configure
@@ -68,7 +68,7 @@ type worker struct {
 	fetcher    *pages.Fetcher
 	mesh       *mesh.Mesh
 	catalog    *catalog.Catalog
-	debts      debts
+	backlog    backlog
 	disks      []*pages.Disk
 	// probesInherited says that the probes are the last worker's, and so know of its pages.
 	probesInherited bool
@@ -102,7 +102,7 @@ func Run() error {
 	w.log = w.logs.Logger(os.Stderr)
 	// First the link, so that the supervisor can follow this process; the keeper would hide its end.
 	var err error
-	if w.supervisor, err = link.Dial(link.LobbyFD); err != nil {
+	if w.supervisor, err = link.Dial(link.RendezvousFD); err != nil {
 		return err
 	}
 	// Until there is a keeper, a kill would lose the last worker's descriptors.
@@ -114,16 +114,16 @@ func Run() error {
 	if err != nil {
 		return err
 	}
-	if w.strays, w.limits, err = prepareProcess(w.log); err != nil {
+	if w.leftovers, w.limits, err = prepareProcess(w.log); err != nil {
 		return err
 	}
 	w.member, w.leave = context.WithCancel(context.Background())
 	w.watchSupervisor()
-	if err := w.supervisor.Serve(w.obey); err != nil {
+	if err := w.supervisor.Serve(w.answerSupervisor); err != nil {
 		return err
 	}
 
-	w.orders.Lock()
+	w.answering.Lock()
 	switch {
 	case w.ready.Load():
 	case len(w.allMounts()) == 0:
@@ -140,13 +140,13 @@ func Run() error {
 	return nil
 }
 
-func (w *worker) obey(m link.Message, files []int) (reply link.Message, err error) {
+func (w *worker) answerSupervisor(m link.Message, files []int) (reply link.Message, err error) {
 	if m.Ping {
 		w.status() // which takes most of the locks that could be stuck
 		return reply, nil
 	}
-	w.orders.Lock()
-	defer w.orders.Unlock()
+	w.answering.Lock()
+	defer w.answering.Unlock()
 	switch {
 	case m.Configure != nil && len(files) == 2 && w.mesh == nil:
 		reply.Probes, err = w.configure(*m.Configure, files[0], files[1])
@@ -185,7 +185,7 @@ func (w *worker) configure(c link.Configure, lock, socket int) (*bpf.Legacy, err
 	if err := w.loadPolicies(); err != nil {
 		return nil, err
 	}
-	if err := w.listenForMetrics(); err != nil && !c.Insist {
+	if err := w.listenForMetrics(); err != nil && !c.Force {
 		return nil, err
 	} else if err != nil {
 		w.log.Error("serving without metrics, until pagemesh restart", "error", err)
@@ -202,7 +202,7 @@ func (w *worker) configure(c link.Configure, lock, socket int) (*bpf.Legacy, err
 	legacy := w.attachProbes()
 	w.outbox = discard.NewOutbox(w.settings.Discards)
 	w.mesh = mesh.New(w.limits.listings, &w.meter, w.log)
-	if err := w.openDisks(); err != nil && !c.Insist {
+	if err := w.openDisks(); err != nil && !c.Force {
 		return nil, err
 	} else if err != nil {
 		w.log.Error("serving without the disk tier, until pagemesh restart", "error", err)
@@ -211,7 +211,7 @@ func (w *worker) configure(c link.Configure, lock, socket int) (*bpf.Legacy, err
 	w.catalog = catalog.New(mesh.NewTrees(w.mesh), w.export)
 	w.mesh.Offer(mesh.Metadata, w.catalog.Serve)
 	w.apply(values)
-	if err := w.connect(); err != nil && !c.Insist {
+	if err := w.connect(); err != nil && !c.Force {
 		return nil, err
 	} else if err != nil {
 		w.log.Error("serving alone, and trying on", "error", err)
@@ -234,15 +234,15 @@ func (w *worker) listenForMetrics() (err error) {
 func (w *worker) serve() {
 	w.ready.Store(true)
 	// Closing may wait for the server.
-	go func(strays map[int]bool) {
-		for fd := range strays {
-			w.inheritSums(fd)
+	go func(leftovers map[int]bool) {
+		for fd := range leftovers {
+			w.loadSums(fd)
 		}
-		for fd := range strays {
+		for fd := range leftovers {
 			_ = unix.Close(fd)
 		}
-	}(w.strays)
-	w.strays = nil
+	}(w.leftovers)
+	w.leftovers = nil
 	for _, m := range w.allMounts() {
 		w.start(m)
 	}
@@ -264,7 +264,7 @@ func (w *worker) handOver() error {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
 	defer cancel()
-	defer w.bequeathSums()()
+	defer w.saveSums()()
 	mounts := w.allMounts()
 	defer func() {
 		for _, m := range mounts {

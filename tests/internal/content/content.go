@@ -68,7 +68,8 @@ func (c Content) Check(offset int64, data []byte) error {
 	for i := 0; i < len(data); i++ {
 		at := offset + int64(i)
 		if at%word == 0 {
-			if i += matchingWords(c.state(at), data[i:]); i == len(data) {
+			i += matchingWords(c.state(at), data[i:])
+			if i == len(data) {
 				break
 			}
 			at = offset + int64(i)

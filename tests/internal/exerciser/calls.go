@@ -213,7 +213,8 @@ func (l *lane) sync(h *handle) error {
 func (l *lane) lockOrUnlock(h *handle) error {
 	f, kind, want := h.file, "unlock", int16(unix.F_UNLCK)
 	if h.lock == unix.F_UNLCK {
-		if kind, want = "lock", unix.F_RDLCK; h.writes() {
+		kind, want = "lock", unix.F_RDLCK
+		if h.writes() {
 			want = unix.F_WRLCK
 		}
 	}

@@ -153,7 +153,8 @@ func (m *model) checkRead(v view, offset, asked int, got []byte) error {
 		if i < len(latest) && b == latest[i] || b == 0 && offset+i >= padsFrom {
 			continue
 		}
-		if values = m.allowed(v, offset+i, values[:0]); !slices.Contains(values, b) {
+		values = m.allowed(v, offset+i, values[:0])
+		if !slices.Contains(values, b) {
 			return fmt.Errorf("%w: offset %d has %#02x, want one of [% #x]; from there it reads %.12x, and the latest is %.12x",
 				ErrBrokenPromise, offset+i, b, values, got[i:], latest[min(i, len(latest)):])
 		}

@@ -105,7 +105,8 @@ func exercise(plan Plan) error {
 		for _, l := range all {
 			err = errors.Join(err, l.addTo(&r.Tally))
 		}
-		if r.Done = running == 0 || err != nil; err != nil {
+		r.Done = running == 0 || err != nil
+		if err != nil {
 			r.Failure = err.Error()
 		}
 		if err := out.Encode(r); err != nil || r.Done {

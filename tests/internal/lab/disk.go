@@ -33,7 +33,8 @@ func (a *Agent) AwaitDisk(checks ...func(Disk) error) (d Disk, err error) {
 		if err := json.Unmarshal(output, &status); err != nil || status.Disk == nil {
 			return poll.Hopeless(errors.Join(err, errors.New("the status shows no disk tier")))
 		}
-		if d = *status.Disk; d.QueuedBytes > 0 {
+		d = *status.Disk
+		if d.QueuedBytes > 0 {
 			return fmt.Errorf("%d bytes wait for the disk", d.QueuedBytes)
 		}
 		for _, check := range checks {

@@ -96,11 +96,13 @@ func (d *decoder) attrAfterChange() (Attr, bool) {
 
 func (e encoder) change(c Change) encoder {
 	for _, v := range []*uint32{c.Mode, c.UID, c.GID} {
-		if e = e.flag(v != nil); v != nil {
+		e = e.flag(v != nil)
+		if v != nil {
 			e = e.u32(*v)
 		}
 	}
-	if e = e.flag(c.Size != nil); c.Size != nil {
+	e = e.flag(c.Size != nil)
+	if c.Size != nil {
 		e = e.u64(*c.Size)
 	}
 	const keep, serverTime, clientTime = 0, 1, 2

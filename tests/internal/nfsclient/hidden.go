@@ -65,7 +65,8 @@ func (t *inodeTable) pinIfOpen(name nfs3.Name) *inode {
 func (t *inodeTable) unpin(n *inode) (unneeded []hiddenName) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if n.opens--; n.opens == 0 {
+	n.opens--
+	if n.opens == 0 {
 		unneeded, n.hidden = n.hidden, nil
 	}
 	return unneeded
@@ -81,7 +82,8 @@ func (t *inodeTable) hide(n *inode, hidden hiddenName) {
 func (t *inodeTable) unhide(hidden hiddenName) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.hiddenIn[hidden.name.Dir]--; t.hiddenIn[hidden.name.Dir] == 0 {
+	t.hiddenIn[hidden.name.Dir]--
+	if t.hiddenIn[hidden.name.Dir] == 0 {
 		delete(t.hiddenIn, hidden.name.Dir)
 	}
 }

@@ -78,7 +78,8 @@ func (t *inodeTable) forget(id, lookups uint64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	n := t.byID[id]
-	if n.lookups -= lookups; n.lookups > 0 {
+	n.lookups -= lookups
+	if n.lookups > 0 {
 		return
 	}
 	delete(t.byID, id)

@@ -27,7 +27,8 @@ func (r Report) CheckLog(path string) error {
 	}
 	for n, acknowledged := range r.Appended {
 		var found bool
-		if rest, found = bytes.CutPrefix(rest, record(n)); !found && acknowledged {
+		rest, found = bytes.CutPrefix(rest, record(n))
+		if !found && acknowledged {
 			return fmt.Errorf("%s: where the acknowledged record %d belongs, it holds %.40q", path, n, rest)
 		}
 	}

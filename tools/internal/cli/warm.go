@@ -12,14 +12,12 @@ import (
 
 	"github.com/pagemesh/pagemesh/internal/command"
 	"github.com/pagemesh/pagemesh/internal/textfile"
-	"github.com/pagemesh/pagemesh/internal/wait"
 	"github.com/pagemesh/pagemesh/internal/warm"
 )
 
 const (
 	// The limits of a list of paths: its bytes, its lines, and the bytes of one.
 	maxPathList, maxPaths, maxListedPath = 256 << 20, 16 << 20, 4096
-	drawEvery                            = 100 * time.Millisecond
 	barWidth                             = 30
 )
 
@@ -74,17 +72,13 @@ func (j job) run(done string) error {
 }
 
 func (j job) runHere(paths []string, draw func(warm.Progress)) (warm.Progress, error) {
-	var work warm.Job
+	var disk warm.Disk
 	if !j.RAMOnly {
 		ctx, cancel := context.WithTimeout(j.ctx, command.NodeTimeout)
-		work.Disk = j.client.Disk(ctx)
-		cancel()
+		defer cancel()
+		disk = j.client.Disk(ctx)
 	}
-	ended := wait.Go(func() { work.Run(j.ctx, j.action, paths) })
-	for !wait.For(ended, drawEvery) {
-		draw(work.Progress())
-	}
-	return work.Progress(), nil
+	return warm.Run(j.ctx, j.action, paths, disk, draw), nil
 }
 
 // failuresOf returns a single failure as it is. Several it prints, and sums up.

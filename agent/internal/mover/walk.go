@@ -19,27 +19,28 @@ type step struct {
 	as   *origin.Cred
 }
 
-// way leads from the top of the origin, or of its cover, to a place below.
-type way []step
+// walk leads from the top of the origin, or of its cover, to a place below.
+type walk []step
 
-// findWay walks the origin, and returns the place too. Where the server refuses root, it goes as the directory's
+// walkOrigin walks the origin, and returns the place too. Where the server refuses root, it goes as the directory's
 // owner. The cover is walked only afterwards, because a refusal there can make the kernel detach the mount.
-func findWay(path string) (w way, place int, err error) {
+func walkOrigin(path string) (w walk, place int, err error) {
 	place = originFD
 	for rest := strings.TrimPrefix(path, "/"); rest != ""; {
 		s, dir := step{as: origin.Root}, place
 		s.name, rest, _ = strings.Cut(rest, "/")
-		if place, err = s.take(dir, rest != ""); errors.Is(err, unix.EACCES) {
+		if place, err = s.lookUp(dir, rest != ""); errors.Is(err, unix.EACCES) {
 			var st unix.Statx_t
 			if err = unix.Statx(dir, "", unix.AT_EMPTY_PATH|unix.AT_STATX_DONT_SYNC, unix.STATX_UID|unix.STATX_GID, &st); err == nil {
 				s.as = &origin.Cred{UID: st.Uid, GID: st.Gid}
-				place, err = s.take(dir, rest != "")
+				place, err = s.lookUp(dir, rest != "")
 			}
 		}
 		if len(w) > 0 {
 			_ = unix.Close(dir)
 		}
-		if w = append(w, s); err != nil {
+		w = append(w, s)
+		if err != nil {
 			return nil, 0, err
 		}
 	}
@@ -47,11 +48,12 @@ func findWay(path string) (w way, place int, err error) {
 }
 
 // follow returns the root of the top mount at the way's end.
-func (w way) follow(top int) (place int, err error) {
+func (w walk) follow(top int) (place int, err error) {
 	place = top
 	for i, s := range w {
 		dir := place
-		if place, err = s.take(dir, i < len(w)-1); i > 0 {
+		place, err = s.lookUp(dir, i < len(w)-1)
+		if i > 0 {
 			_ = unix.Close(dir)
 		}
 		if err != nil {
@@ -61,7 +63,7 @@ func (w way) follow(top int) (place int, err error) {
 	return place, nil
 }
 
-func (s step) take(dir int, more bool) (fd int, err error) {
+func (s step) lookUp(dir int, more bool) (fd int, err error) {
 	flags := unix.O_PATH | unix.O_NOFOLLOW | unix.O_CLOEXEC
 	if more {
 		flags |= unix.O_DIRECTORY // which also makes NFS mount a file system that starts here

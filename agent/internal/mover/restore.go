@@ -11,24 +11,21 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/cover"
 )
 
-// Lift puts back on a new cover the mounts that cover.Moved.Stricter names. Its worker must be serving.
-func Lift(o Order, site cover.Site, root int, log *slog.Logger) {
+// Restore puts back on a new cover the mounts that cover.Moved.Stricter names. Its worker must be serving.
+func Restore(request Request, site cover.Site, root int, log *slog.Logger) {
 	table, err := cover.ReadTable()
-	if err == nil && len(o.Moved.Stricter(table, &o.Mount)) > 0 {
+	if err == nil && len(request.Moved.Stricter(table, &request.Mount)) > 0 {
 		var r report
-		o.Lift = true
-		r, err = ask(o, site, root)
-		for _, at := range r.Moved {
-			log.Info("moved a mount back onto the cover", "at", at)
-		}
-		LogLost(log, r.Lost)
+		request.Restore = true
+		r, err = ask(request, site, root)
+		r.log(log, "moved a mount back onto the cover")
 	}
 	if err != nil {
 		log.Error("a mount below a covered path is out of reach until the agent stops", "error", err)
 	}
 }
 
-func (m *move) lift() (errs error) {
+func (m *move) restore() (errs error) {
 	if m.table, errs = cover.ReadTable(); errs != nil {
 		return errs
 	}
@@ -36,25 +33,25 @@ func (m *move) lift() (errs error) {
 		return errs
 	}
 	for _, i := range m.Moved.Stricter(m.table, &m.Mount) {
-		if err := m.liftOne(i); err != nil {
+		if err := m.restoreOne(i); err != nil {
 			errs = errors.Join(errs, fmt.Errorf("%s: %w", i.Mountpoint, err))
 		}
 	}
 	return errs
 }
 
-// liftOne has to leave the programs that are in the mount with the old one, and to mount a copy. Nothing can be
+// restoreOne has to leave the programs that are in the mount with the old one, and to mount a copy. Nothing can be
 // moved off a shared origin, and the worker shows the mount point only once the mount is gone from it.
-func (m *move) liftOne(i *mountinfo.Info) error {
+func (m *move) restoreOne(i *mountinfo.Info) error {
 	rest := strings.TrimPrefix(i.Mountpoint, m.Mount.Spec.Origin)
-	w, _, err := findWay(rest)
+	w, _, err := walkOrigin(rest)
 	if err != nil {
 		return err
 	}
-	bottom, copies, err := peel(m.table, cover.Table{i}, func() (int, error) { return w.follow(originFD) })
+	bottom, copies, err := popStack(m.table, cover.Table{i}, func() (int, error) { return w.follow(originFD) })
 	if err == nil {
 		var copied int
-		if copied, err = pull(bottom); err == nil {
+		if copied, err = takeOff(bottom); err == nil {
 			copies = append([]int{copied}, copies...)
 		}
 	}
@@ -74,7 +71,7 @@ func (m *move) liftOne(i *mountinfo.Info) error {
 	for _, mount := range copies {
 		failed := gone
 		if failed == nil {
-			failed = put(mount, place)
+			failed = moveTo(mount, place)
 		}
 		if failed != nil {
 			m.lose(i.Mountpoint, failed)

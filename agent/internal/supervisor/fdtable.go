@@ -5,21 +5,26 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"net"
 	"os"
+	"slices"
 	"sync"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh/agent/internal/keeper"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
 	"github.com/pagemesh/pagemesh/bpf"
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 // process is a child of the supervisor.
 type process struct {
 	*os.Process
 	// exited is closed once all its threads are gone, so that none can still act on a request.
-	exited chan struct{}
+	exited <-chan struct{}
 	state  *os.ProcessState
 }
 
@@ -40,32 +45,32 @@ func (p *process) kill() {
 // cause may be called once the process is gone.
 func (p *process) cause() error { return errors.New(p.state.String()) }
 
-// table is one descriptor table, which passes from each worker to its keeper. See package keeper.
-type table struct {
-	id            uint32
-	lobby, keeper *net.UnixConn
-	probes        *bpf.Legacy
+// fdTable is one descriptor table, which passes from each worker to its keeper. See package keeper.
+type fdTable struct {
+	id                 uint32
+	rendezvous, keeper *net.UnixConn
+	probes             *bpf.Legacy
 
 	mu       sync.Mutex // guards children
 	children map[int]*process
 }
 
-// newTable starts the table's first worker.
-func newTable(id uint32, path string) (*table, error) {
-	lobby, theirLobby, err := link.Pair()
+// newFDTable starts the table's first worker.
+func newFDTable(id uint32, path string) (*fdTable, error) {
+	rendezvous, theirRendezvous, err := link.Pair()
 	if err != nil {
 		return nil, err
 	}
-	defer theirLobby.Close()
+	defer theirRendezvous.Close()
 	socket, theirSocket, err := link.Pair()
 	if err != nil {
-		return nil, errors.Join(err, lobby.Close())
+		return nil, errors.Join(err, rendezvous.Close())
 	}
 	defer theirSocket.Close()
-	t := &table{id: id, lobby: lobby, keeper: socket, children: map[int]*process{}}
+	t := &fdTable{id: id, rendezvous: rendezvous, keeper: socket, children: map[int]*process{}}
 	first, err := os.StartProcess(path, []string{keeper.WorkerName}, &os.ProcAttr{
 		Dir: "/", Env: link.Worker.Environment(),
-		Files: []*os.File{0: os.Stdin, 1: os.Stderr, 2: os.Stderr, link.LobbyFD: theirLobby, link.KeeperFD: theirSocket},
+		Files: []*os.File{0: os.Stdin, 1: os.Stderr, 2: os.Stderr, link.RendezvousFD: theirRendezvous, link.KeeperFD: theirSocket},
 	})
 	if err != nil {
 		t.close()
@@ -82,26 +87,25 @@ func newTable(id uint32, path string) (*table, error) {
 }
 
 // child returns a process of the table, which is reaped when it ends.
-func (t *table) child(pid int) *process {
+func (t *fdTable) child(pid int) *process {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if p := t.children[pid]; p != nil {
 		return p
 	}
 	found, _ := os.FindProcess(pid) // never fails on Linux
-	p := &process{Process: found, exited: make(chan struct{})}
-	t.children[pid] = p
-	go func() {
+	p := &process{Process: found}
+	p.exited = wait.Go(func() {
 		p.state, _ = p.Wait() // fails if it has been reaped before
 		t.mu.Lock()
 		defer t.mu.Unlock()
 		delete(t.children, pid)
-		close(p.exited)
-	}()
+	})
+	t.children[pid] = p
 	return p
 }
 
-func (t *table) wake(path string) (*worker, error) {
+func (t *fdTable) wake(path string) (*worker, error) {
 	t.thaw()
 	if err := keeper.Wake(t.keeper, path); err != nil {
 		return nil, err
@@ -110,12 +114,12 @@ func (t *table) wake(path string) (*worker, error) {
 }
 
 // accept returns the next worker. If none comes, it ends the table's processes.
-func (t *table) accept() (*worker, error) {
-	ctx, cancel := patience()
+func (t *fdTable) accept() (*worker, error) {
+	ctx, cancel := startContext()
 	defer cancel()
-	stop := context.AfterFunc(ctx, func() { _ = t.lobby.SetReadDeadline(time.Now()) })
+	stop := context.AfterFunc(ctx, func() { _ = t.rendezvous.SetReadDeadline(time.Now()) })
 	defer stop()
-	conn, pid, err := link.Accept(t.lobby)
+	conn, pid, err := link.Accept(t.rendezvous)
 	if err == nil {
 		return &worker{t.child(pid), conn}, nil
 	}
@@ -126,18 +130,26 @@ func (t *table) accept() (*worker, error) {
 	return nil, errors.Join(context.Cause(ctx), err)
 }
 
-// kill returns once the table's processes are gone.
-func (t *table) kill() {
+// processes returns the worker and the keeper, as far as they are there.
+func (t *fdTable) processes() []*process {
 	t.mu.Lock()
-	var left []*process
-	for _, p := range t.children {
-		left = append(left, p)
+	defer t.mu.Unlock()
+	return slices.Collect(maps.Values(t.children))
+}
+
+// thaw undoes any SIGSTOP of the worker or the keeper.
+func (t *fdTable) thaw() {
+	for _, p := range t.processes() {
+		_ = p.Signal(unix.SIGCONT) // fails if it is gone
 	}
-	t.mu.Unlock()
-	for _, p := range left {
+}
+
+// kill returns once the table's processes are gone.
+func (t *fdTable) kill() {
+	for _, p := range t.processes() {
 		p.kill()
 	}
 }
 
 // close ends the keeper.
-func (t *table) close() { _, _ = t.lobby.Close(), t.keeper.Close() }
+func (t *fdTable) close() { _, _ = t.rendezvous.Close(), t.keeper.Close() }
