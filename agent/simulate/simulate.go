@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"runtime/debug"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -71,7 +70,6 @@ func Main() {
 	if own.nodes > 0 {
 		shapes = []shape{own}
 	}
-	debug.SetGCPercent(400) // a large run has many pointers, and little garbage
 	costs, by := simulation.Measured, time.Duration(*speed)
 	costs.Handshake, costs.Call, costs.Block = costs.Handshake/by, costs.Call/by, costs.Block/by
 	for _, size := range bytes {
