@@ -83,6 +83,26 @@ func TestRandomReadMovesOnePage(t *testing.T) {
 	}
 }
 
+func TestScatteredReadsOfHeldDataSkipTheCoordinator(t *testing.T) {
+	const reads = 128
+	c := newCluster(t, 2)
+	reader, holder := c.Nodes[0], c.Nodes[1]
+	f := c.put(reads * block)
+	c.pin(f, holder)
+	questions := func() int64 {
+		return askJSON[struct {
+			Latency struct{ Coordinator struct{ Count int64 } }
+		}](c, reader, "status").Latency.Coordinator.Count
+	}
+	// The holder counts as resting only once it has said so, or has been quiet for a while.
+	eventually(t, func() error {
+		must(t, content.Evict(reader.Mesh(f.name)))
+		before, fromPeer := questions(), c.status(reader).Bytes.Peer
+		c.readScattered(f, reader, reads)
+		return errors.Join(within("questions", questions()-before, 0, reads/8), atLeast("bytes from the peer", c.status(reader).Bytes.Peer-fromPeer, reads*page))
+	})
+}
+
 func directoryBlocks(s lab.Status) int64 { return s.Directory.Blocks }
 
 func TestEvictedPagesAreDiscarded(t *testing.T) {

@@ -2,8 +2,8 @@ package pages
 
 import (
 	"context"
+	"hash/maphash"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -32,21 +32,23 @@ type Disk struct {
 	call                    Recipes
 	timer                   *meter.Timer
 	fetched, reused, served atomic.Uint64
-
-	mu      sync.Mutex // guards recipes; nothing is called under it
-	recipes map[disk.Key]*recipe
+	// recipes has one slot for each stripe, which another may take over.
+	recipes [maxRecipes]atomic.Pointer[recipe]
 }
 
 // recipe is a holder's, once ready is closed. It is empty if none has one.
 type recipe struct {
+	stripe disk.Key
 	asked  time.Time
 	ready  chan struct{}
 	pieces disk.Recipe
 }
 
+var recipeSeed = maphash.MakeSeed()
+
 // NewDisk returns a Disk that times its reads for misses with timer.
 func NewDisk(tier *disk.Tier, call Recipes, timer *meter.Timer) *Disk {
-	return &Disk{Tier: tier, call: call, timer: timer, recipes: map[disk.Key]*recipe{}}
+	return &Disk{Tier: tier, call: call, timer: timer}
 }
 
 // Bytes returns the bytes of misses that the disk has filled, how many of those by a holder's recipe, and the bytes that it has given for peers.
@@ -104,47 +106,30 @@ func (d equalChunks) fill(ctx context.Context, r *request) error {
 
 // recipeFor returns none if plain transfer would be faster. Requests for one stripe share a call.
 func (d *Disk) recipeFor(ctx context.Context, r *request) disk.Recipe {
-	shared, first := d.recipeOf(r.key(), r.missingBytes(), &r.costs)
-	if shared == nil {
-		return nil
-	}
-	if first {
-		shared.pieces = d.askHolders(ctx, r)
-		close(shared.ready)
-	}
-	select {
-	case <-shared.ready:
-		return shared.pieces
-	case <-ctx.Done():
-		return nil
-	}
-}
-
-// recipeOf returns nil if a recipe is not worth its cost. The first caller must fetch it.
-func (d *Disk) recipeOf(k disk.Key, wanted int, costs *costs) (r *recipe, first bool) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if r := d.recipes[k]; r != nil && time.Since(r.asked) < recipeLasts {
-		return r, false
-	}
+	k, wanted := r.key(), r.missingBytes()
 	if wanted >= leastSample {
 		wanted = k.Length() // so long a read is part of a stream
 	}
-	if !costs.worthARecipe(wanted) {
-		return nil, false
-	}
-	if len(d.recipes) >= maxRecipes {
-		oldest := k
-		for key, other := range d.recipes {
-			if o := d.recipes[oldest]; o == nil || other.asked.Before(o.asked) {
-				oldest = key
+	slot := &d.recipes[maphash.Comparable(recipeSeed, k)%maxRecipes]
+	for {
+		known := slot.Load()
+		if known != nil && known.stripe == k && time.Since(known.asked) < recipeLasts {
+			select {
+			case <-known.ready:
+				return known.pieces
+			case <-ctx.Done():
+				return nil
 			}
 		}
-		delete(d.recipes, oldest)
+		if !r.costs.worthARecipe(wanted) {
+			return nil
+		}
+		if own := (&recipe{stripe: k, asked: time.Now(), ready: make(chan struct{})}); slot.CompareAndSwap(known, own) {
+			defer close(own.ready)
+			own.pieces = d.askHolders(ctx, r)
+			return own.pieces
+		}
 	}
-	r = &recipe{asked: time.Now(), ready: make(chan struct{})}
-	d.recipes[k] = r
-	return r, true
 }
 
 func (d *Disk) askHolders(ctx context.Context, r *request) disk.Recipe {

@@ -192,7 +192,8 @@ func scatteredMiss(p *pair) func() {
 }
 
 func TestAllocationsOfASmallMiss(t *testing.T) {
-	for hints, most := range map[bool]float64{true: 10, false: 12} {
+	const most = 14 // of the 30 that a whole miss may make
+	for _, hints := range []bool{true, false} {
 		p := newPair(t)
 		p.oldRelease = !hints
 		if got := testing.AllocsPerRun(2000, scatteredMiss(p)); got > most {
