@@ -18,6 +18,7 @@ With --nodes it happens on those members, and not here unless this node is among
 That needs root. It is done as --user, or else as root, whom the server may squash.`
 
 // The commands. Restart, Mount and Unmount go to the supervisor, whose socket is root's alone.
+// The rights of Warm and Evict are those of their requests to this node's disk tier; for other nodes, see Job.
 var (
 	Keygen = add(Entry{
 		Name: "keygen", Args: "FILE", Group: "Run",
@@ -254,7 +255,7 @@ Only one of the first four records at a time. The worker is slower while it does
 var (
 	// Job is warm or evict with --nodes. It names files without proof of a right to them.
 	Job = &Entry{Who: Root, Remote: true, Changes: true}
-	// Survey is what where asks of the coordinators, and does so too.
+	// Survey is what where asks of the coordinators. It names files without such proof too.
 	Survey = &Entry{Who: Root, Remote: true}
 	// PingLoad is a ping that fills the link.
 	PingLoad = &Entry{Who: Root, AsksNodes: true}

@@ -58,8 +58,8 @@ func describe(spec Spec, root int, moved Moved) (Mount, error) {
 		}
 	}
 	if spec.At == spec.Origin {
-		for _, lifted := range moved.Stricter(table, &m) {
-			table = slices.DeleteFunc(table, func(i *mountinfo.Info) bool { return Within(i.Mountpoint, lifted.Mountpoint) })
+		for _, back := range moved.Stricter(table, &m) {
+			table = slices.DeleteFunc(table, func(i *mountinfo.Info) bool { return Within(i.Mountpoint, back.Mountpoint) })
 		}
 		return m, checkBelow(table, own, spec.Origin)
 	}

@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// connect returns the ends of a link, made through a lobby.
+// connect returns the ends of a link, made through a rendezvous socket.
 func connect(t *testing.T) (supervisor, worker *Conn) {
 	t.Helper()
 	rendezvous, other, err := Pair()

@@ -3,7 +3,6 @@ package cli
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"reflect"
 	"regexp"
 	"slices"
@@ -86,15 +85,17 @@ func lineOf(text, key, with string) int {
 }
 
 func (file *configFile) apply(text string, flags *pflag.FlagSet) error {
-	if err := checkLimits(text); err != nil {
+	var t tally
+	if err := t.checkLimits(text); err != nil {
 		return err
 	}
 	decoded := reflect.New(layout)
 	if err := toml.NewDecoder(strings.NewReader(text)).DisallowUnknownFields().Decode(decoded.Interface()); err != nil {
 		return explain(err, text)
 	}
-	if err := checkCase(text); err != nil {
-		return err
+	// The decoder takes keys with capitals, but lets one spelling replace the other.
+	if key := t.capitalized; key != "" {
+		return fmt.Errorf("line %d: unknown key %q; the nearest is %q", lineOf(text, strings.ToValidUTF8(key, "?"), ""), key, strings.ToLower(key))
 	}
 	for field, value := range decoded.Elem().Fields() {
 		if value.IsNil() {
@@ -141,25 +142,6 @@ func setFlag(flag *pflag.Flag, values []string, config string) error {
 	for _, value := range values {
 		if err := flag.Value.Set(value); err != nil {
 			return fmt.Errorf("line %d: %s = %.80q: %w", lineOf(config, flag.Name, ""), flag.Name, value, err)
-		}
-	}
-	return nil
-}
-
-// checkCase refuses keys with capitals. The decoder takes them, but lets one spelling replace the other.
-func checkCase(text string) error {
-	var top map[string]any
-	if err := toml.Unmarshal([]byte(text), &top); err != nil {
-		return explain(err, text)
-	}
-	mounts, _ := top["mount"].([]any)
-	rules, _ := top["rule"].([]any)
-	for _, value := range append(slices.Concat(mounts, rules), top["mount"], top["rule"], top) {
-		table, _ := value.(map[string]any)
-		for _, key := range slices.Sorted(maps.Keys(table)) {
-			if lower := strings.ToLower(key); key != lower {
-				return fmt.Errorf("line %d: unknown key %q; the nearest is %q", lineOf(text, strings.ToValidUTF8(key, "?"), ""), key, lower)
-			}
 		}
 	}
 	return nil

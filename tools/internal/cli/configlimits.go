@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"bytes"
 	"fmt"
 	"strings"
 
@@ -21,15 +22,16 @@ const (
 )
 
 // tally counts the parts of a config.
-type tally struct{ keys, items int }
+type tally struct {
+	keys, items int
+	// capitalized is the first key that has a capital.
+	capitalized string
+}
 
 // checkLimits comes before the decoder, whose time grows with the square of the keys,
 // and whose errors quote them whole. It leaves bad syntax to the decoder.
-func checkLimits(text string) error {
-	var (
-		p unstable.Parser
-		t tally
-	)
+func (t *tally) checkLimits(text string) error {
+	var p unstable.Parser
 	for p.Reset([]byte(text)); p.NextExpression(); {
 		if err := t.count(p.Expression(), false); err != nil {
 			key := p.Expression().Key()
@@ -46,6 +48,9 @@ func (t *tally) count(n *unstable.Node, item bool) error {
 		t.items++
 	} else if n.Kind == unstable.Key {
 		t.keys++
+		if t.capitalized == "" && !bytes.Equal(n.Data, bytes.ToLower(n.Data)) {
+			t.capitalized = string(n.Data)
+		}
 	}
 	switch {
 	case t.keys > maxKeys:
