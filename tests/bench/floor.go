@@ -19,10 +19,7 @@ import (
 // callRows set the cost of single calls against the floor's.
 var callRows = []row{{name: "miss", measure: measureMisses}, {name: "open", measure: measureOpens}}
 
-const (
-	floorLayer layer = "floor"
-	floorPort        = 7480
-)
+const floorPort = 7480
 
 // A floorPair is the floor's reader on one node, and perhaps its holder on another.
 type floorPair struct {

@@ -17,10 +17,11 @@ import (
 type layer string
 
 const (
-	noLayer   layer = "plain NFS"
-	meshLayer layer = "pagemesh"
-	bindfs    layer = "bindfs"
-	rclone    layer = "rclone"
+	noLayer    layer = "plain NFS"
+	meshLayer  layer = "pagemesh"
+	bindfs     layer = "bindfs"
+	rclone     layer = "rclone"
+	floorLayer layer = "floor"
 )
 
 var layerPrograms = []string{"bindfs", "rclone"}
