@@ -65,7 +65,7 @@ func (e *Endpoint) listenForLanes(c Config, l link) {
 			e.dialer.LocalAddr = &net.TCPAddr{IP: from.AsSlice(), Zone: from.Zone()}
 		}
 		e.laneTLS = e.tls.Clone()
-		e.laneTLS.NextProtos, e.laneTLS.DynamicRecordSizingDisabled = []string{laneProtocol}, true
+		e.laneTLS.NextProtos, e.laneTLS.DynamicRecordSizingDisabled = []string{sessionProtocol, pagesLaneProtocol}, true
 	}
 	e.choice = e.log.With("lane", e.own.Lane, "bulk", cmp.Or(c.Bulk, BulkAuto), "interface", l.name, "rate", l.rate.String())
 }

@@ -5,8 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"slices"
-	"sync/atomic"
+	"sync"
 	"time"
 
 	"github.com/pagemesh/pagemesh"
@@ -15,25 +14,35 @@ import (
 
 // Ping returns nil once the node has answered.
 func (e *Endpoint) Ping(ctx context.Context, to pagemesh.Node) error {
-	return e.call(ctx, to, request{Ping: true}, ignore)
-}
-
-// Ask puts a question to a coordinator.
-func (e *Endpoint) Ask(ctx context.Context, to pagemesh.Node, q coordinator.Question) (coordinator.Answer, error) {
-	var answer coordinator.Answer
-	err := e.call(ctx, to, request{Question: &q}, func(r *reply, _ io.Reader) error {
-		if err := checkAnswer(q, r.Answer); err != nil {
-			return err
-		}
-		answer = *r.Answer
-		return nil
-	})
-	return answer, err
+	return e.tell(ctx, to, request{Ping: true})
 }
 
 // Report tells a coordinator what this node holds: at most MaxHoldings at once.
 func (e *Endpoint) Report(ctx context.Context, to pagemesh.Node, holdings []coordinator.Holding) error {
-	return e.call(ctx, to, request{Report: holdings}, ignore)
+	return e.tell(ctx, to, request{Report: holdings})
+}
+
+// Ballast fetches a block of zeros from a node, by the way that pages take.
+func (e *Endpoint) Ballast(ctx context.Context, to pagemesh.Node) error {
+	return e.tell(ctx, to, request{Ballast: true})
+}
+
+// Errand gives a node a command of its operator's, which the transport does not
+// read, and returns the answer. Each must fit a frame. It may arrive twice.
+func (e *Endpoint) Errand(ctx context.Context, to pagemesh.Node, message []byte) (answer []byte, err error) {
+	c := newCall(request{Command: message})
+	defer c.free()
+	err = e.call(ctx, to, c)
+	return c.result, err
+}
+
+// Ask puts a question to a coordinator.
+func (e *Endpoint) Ask(ctx context.Context, to pagemesh.Node, q coordinator.Question) (coordinator.Answer, error) {
+	c := newCall(request{})
+	defer c.free()
+	c.question, c.req.Question = q, &c.question
+	err := e.call(ctx, to, c)
+	return c.answer, err
 }
 
 // Delivery describes the data that a forward brought.
@@ -47,142 +56,144 @@ type Delivery struct {
 // nil only if the holder named the asked version and every page matches its
 // sum. After an error, data holds anything.
 func (e *Endpoint) Forward(ctx context.Context, to pagemesh.Node, f Forward, data []byte) (Delivery, error) {
-	var d Delivery
-	err := e.call(ctx, to, request{Forward: &f}, func(r *reply, body io.Reader) error {
-		h := r.Data
-		if h == nil || h.File != f.File || h.Version != f.Version || h.Extent != f.Extent || !h.Handle.Matches(f.Handle) {
-			return fmt.Errorf("%w: the reply names other pages than were asked for", ErrCorrupt)
-		}
-		start := time.Now()
-		if _, err := io.ReadFull(body, data); err != nil {
-			return err
-		}
-		d = Delivery{Sums: h.Sums, Transfer: time.Since(start)}
-		if !slices.Equal(pagemesh.Sums(data), h.Sums) {
-			return fmt.Errorf("%w: a page of block %d does not match its sum", ErrCorrupt, f.Extent.Block)
-		}
-		if f.Exact && h.Handle != f.Handle {
-			return Missing
-		}
-		return nil
-	})
-	return d, err
+	return e.ForwardInto(ctx, to, f, data, make([]pagemesh.Sum, f.Extent.Pages.Count()))
 }
 
-// receiver takes a reply that is no refusal, and reads its body.
-type receiver func(r *reply, body io.Reader) error
+// ForwardInto is Forward with the caller's memory for the sums, one for each page.
+func (e *Endpoint) ForwardInto(ctx context.Context, to pagemesh.Node, f Forward, data []byte, sums []pagemesh.Sum) (Delivery, error) {
+	c := newCall(request{})
+	defer c.free()
+	c.forward, c.req.Forward, c.data, c.delivery.Sums = f, &c.forward, data, sums
+	switch err := e.call(ctx, to, c); {
+	case err != nil:
+		return Delivery{}, err
+	case !pagemesh.SumsMatch(data, sums):
+		return Delivery{}, fmt.Errorf("%w: a page of block %d does not match its sum", ErrCorrupt, f.Extent.Block)
+	case f.Exact && c.handle != f.Handle:
+		return Delivery{}, Missing
+	}
+	return c.delivery, nil
+}
 
-func ignore(*reply, io.Reader) error { return nil }
+// Abort ends the calls to a node that are in progress, or only the forwards, with an error.
+func (e *Endpoint) Abort(node pagemesh.Node, cause error, forwardsOnly bool) {
+	for _, s := range e.sessionsTo(node) {
+		s.abort(cause, forwardsOnly)
+	}
+}
 
-func (receive receiver) unlessRefused(r *reply, body io.Reader) error {
-	if r.Refusal != 0 {
+func (e *Endpoint) sessionsTo(node pagemesh.Node) (all []*session) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	for c := range classes {
+		if r := e.routes[c][node]; r != nil && r.lane != nil {
+			all = append(all, r.lane)
+		}
+		if p := e.peers[node]; p != nil && p.sessions[c] != nil {
+			all = append(all, p.sessions[c])
+		}
+	}
+	return all
+}
+
+// call is one request of this node's, and what has come of it.
+type call struct {
+	req      request
+	question coordinator.Question
+	forward  Forward
+
+	// The session's reader fills these.
+	answer   coordinator.Answer
+	data     []byte
+	delivery Delivery
+	handle   pagemesh.Handle
+	result   []byte
+	lane     Bulk
+
+	// The mutex of the session that has the call guards these.
+	id       uint32
+	limits   Timeouts
+	age      time.Duration
+	answered bool
+	done     chan error // has room for the outcome
+}
+
+var calls = sync.Pool{New: func() any { return &call{done: make(chan error, 1)} }}
+
+func newCall(req request) *call {
+	c := calls.Get().(*call)
+	c.req = req
+	return c
+}
+
+func (c *call) free() {
+	*c = call{done: c.done}
+	calls.Put(c)
+}
+
+// receive checks a reply, and reads its body.
+func (c *call) receive(r *reply, body io.Reader) (err error) {
+	switch {
+	case r.Refusal != 0:
 		return r.Refusal
+	case c.req.Forward != nil:
+		return c.receivePages(r.Data, body)
+	case c.req.Call != nil:
+		return c.receiveResult(r.Length, body)
+	case c.req.Question != nil:
+		if err := checkAnswer(c.question, r.Answer); err != nil {
+			return err
+		}
+		c.answer = *r.Answer
+	case c.req.Ballast:
+		_, err = io.CopyN(io.Discard, body, pagemesh.BlockSize)
+	default:
+		c.result, c.lane = r.Result, r.Lane
 	}
-	return receive(r, body)
+	return err
 }
 
-// call makes one call: on the lane if it is for that, and else, or then, over QUIC.
-func (e *Endpoint) call(ctx context.Context, to pagemesh.Node, req request, receive receiver) error {
-	req.Protocol, req.From = protocol, e.self
-	frame, err := encodeFrame(&req)
-	if err != nil {
-		return err
+// receivePages leaves the sums for the caller to check, while the reader goes on to the next reply.
+func (c *call) receivePages(h *dataHeader, body io.Reader) error {
+	f := &c.forward
+	if h == nil || h.File != f.File || h.Version != f.Version || h.Extent != f.Extent || !h.Handle.Matches(f.Handle) || len(h.Sums) != len(c.delivery.Sums) {
+		return fmt.Errorf("%w: the reply names other pages than were asked for", ErrCorrupt)
 	}
-	bulk := req.bulk()
-	if l := e.laneTo(ctx, to, bulk); l != nil {
-		if err := l.call(ctx, *e.timeouts.Load(), frame, receive); !errors.Is(err, errDetour) {
+	copy(c.delivery.Sums, h.Sums)
+	start := time.Now()
+	_, err := io.ReadFull(body, c.data)
+	c.handle, c.delivery.Transfer = h.Handle, time.Since(start)
+	return err
+}
+
+// tell makes a call whose reply says no more than that it has been carried out.
+func (e *Endpoint) tell(ctx context.Context, to pagemesh.Node, req request) error {
+	c := newCall(req)
+	defer c.free()
+	return e.call(ctx, to, c)
+}
+
+// call makes one call: on a lane if there is one, and else, or then, over QUIC. Every call may
+// be repeated, so one that meets a connection closed by a restart or by idleness dials again.
+func (e *Endpoint) call(ctx context.Context, to pagemesh.Node, c *call) error {
+	c.req.Protocol, c.req.From = protocol, e.self
+	limits := *e.timeouts.Load()
+	// The lane of an earlier release carries only pages.
+	if l := e.laneTo(ctx, to, &c.req); l != nil && (l.wire.compact || c.req.bulk() > 0) {
+		if err := l.call(ctx, limits, c); !errors.Is(err, errDetour) {
 			return err
 		}
 	}
-	e.socket.expected.Add(int64(bulk))
-	defer e.socket.expected.Add(-int64(bulk))
-	return e.callOverQUIC(ctx, to, frame, receive)
-}
-
-// callOverQUIC keeps to the timeouts. Every call may be repeated, so one
-// that meets a connection closed by a restart or by idleness dials again.
-func (e *Endpoint) callOverQUIC(ctx context.Context, to pagemesh.Node, frame []byte, receive receiver) error {
-	ctx, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
-	dog := newWatchdog(*e.timeouts.Load(), cancel)
-	defer dog.stop()
-
 	for again := true; ; again = false {
-		p, err := e.acquire(to)
+		p, s, err := e.acquire(to, c.req.class())
 		if err != nil {
 			return err
 		}
-		dog.listenTo(&p.heard, nil)
-		err = p.exchange(ctx, frame, receive)
+		err = s.call(ctx, limits, c)
 		e.release(p)
-		switch {
-		case err == nil:
-			return nil
-		case errors.Is(context.Cause(ctx), ErrSilent):
-			// QUIC backs off on a silent path; a new connection notices sooner that it is back.
-			e.discard(to, p)
-			return ErrSilent
-		case ctx.Err() != nil:
-			return context.Cause(ctx)
-		case again && p.conn != nil && connectionEnded(err):
-			e.discard(to, p)
-		default:
+		if connected := p.heard.Load() > 0; !again || !connected || !errors.Is(err, errDetour) {
 			return err
 		}
+		p.end(err)
 	}
-}
-
-func (p *peer) exchange(ctx context.Context, frame []byte, receive receiver) error {
-	select {
-	case <-p.ready:
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-	if p.err != nil {
-		return p.err
-	}
-	stream, err := p.conn.OpenStreamSync(ctx)
-	if err != nil {
-		return err
-	}
-	stream.SetPriority(urgent, false)
-	defer context.AfterFunc(ctx, func() { abort(stream) })()
-
-	if _, err := stream.Write(frame); err != nil {
-		abort(stream)
-		return err
-	}
-	_ = stream.Close() // a failure shows in the read
-	if err := readReply(noticing{stream, &p.heard}, receive); err != nil {
-		abort(stream)
-		return err
-	}
-	finish(stream)
-	return nil
-}
-
-func readReply(body io.Reader, receive receiver) error {
-	var r reply
-	err := errKeepAlive
-	for errors.Is(err, errKeepAlive) {
-		err = readFrame(body, &r)
-	}
-	if err != nil {
-		return err
-	}
-	return receive.unlessRefused(&r, body)
-}
-
-// noticing counts each successful read as a sign of life.
-type noticing struct {
-	io.Reader
-	heard *atomic.Uint64
-}
-
-func (n noticing) Read(p []byte) (int, error) {
-	count, err := n.Reader.Read(p)
-	if count > 0 {
-		n.heard.Add(1)
-	}
-	return count, err
 }

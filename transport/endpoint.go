@@ -18,14 +18,16 @@ import (
 )
 
 const (
-	// maxStreams bounds the calls in progress on one connection.
+	// maxStreams bounds the calls in progress on one session or, for an earlier release, one connection.
 	maxStreams = 512
-	// maxIncoming bounds the QUIC connections from other nodes, and likewise their lanes. Beyond it, they are refused.
+	// maxIncoming bounds the QUIC connections from other nodes, and likewise their lanes of each class. Beyond it, they are refused.
 	maxIncoming = 2048
 )
 
-// Handler does what other nodes ask. Its methods are called concurrently, with
-// requests that have passed their checks.
+// Handler does what other nodes ask. Its methods are called concurrently, with requests that have passed their checks.
+//
+// Ask, Report and Serve run on the goroutine that reads the asker's session. Another takes over the reading when Serve
+// calls WillWait or its context's Done method, or else after 150 ms. Serve must not keep its context or send.
 type Handler interface {
 	Ask(asker pagemesh.Node, q coordinator.Question) coordinator.Answer
 	Report(holder pagemesh.Node, holdings []coordinator.Holding)
@@ -35,6 +37,9 @@ type Handler interface {
 	// Errand answers a message of Endpoint.Errand. It may wait too.
 	Errand(ctx context.Context, message []byte) []byte
 }
+
+// WillWait says that the handler that was given ctx is about to block without it, so that other requests need not wait.
+func WillWait(ctx context.Context) { ctx.Done() }
 
 // Config describes this node's end of the transport.
 type Config struct {
@@ -69,7 +74,11 @@ type Endpoint struct {
 	lanes         *net.TCPListener
 	laneTLS       *tls.Config
 	dialer        net.Dialer
-	incomingLanes atomic.Int32
+	incomingLanes [classes]atomic.Int32
+
+	// spareReader hands a session to one of the spares: goroutines that have finished a request, and wait to read again.
+	spareReader chan *responder
+	spares      atomic.Int32
 
 	ctx   context.Context // ends at Close
 	stop  context.CancelFunc
@@ -77,7 +86,7 @@ type Endpoint struct {
 
 	mu         sync.Mutex // guards the maps and the bookkeeping in them; nothing blocks under it
 	peers      map[pagemesh.Node]*peer
-	routes     map[pagemesh.Node]*route
+	routes     [classes]map[pagemesh.Node]*route
 	complaints map[pagemesh.NodeName]bool // the nodes whose lack of a lane has been logged
 }
 
@@ -92,6 +101,9 @@ type Timeouts struct {
 
 // DefaultTimeouts keep the cost of a dead node under a second.
 var DefaultTimeouts = Timeouts{Silence: 700 * time.Millisecond, Stall: 5 * time.Second}
+
+// patience is how long a write may take, or a call from another node: one that has frozen must not keep our buffers.
+func (t Timeouts) patience() time.Duration { return t.Stall + time.Second }
 
 func quicConfig() *quic.Config {
 	return &quic.Config{
@@ -121,21 +133,20 @@ func Listen(c Config) (*Endpoint, error) {
 	if err := control(socket.raw, growBuffers); err != nil {
 		c.Log.Warn("UDP buffers are small, so transfers between nodes will be slow", "error", err, "cure", BufferCure)
 	}
-	link := findLink(c)
-	socket.gather = gatherTime(link.rate)
 	// The same key after a restart lets peers learn at once that their connections are gone.
 	reset := quic.StatelessResetKey(c.Keys[0].Derive("stateless reset " + string(c.Self.Name)))
 	e := &Endpoint{
 		self: c.Self, log: c.Log, tls: tlsConf, socket: socket,
 		quic:  &quic.Transport{Conn: socket, StatelessResetKey: &reset},
-		peers: map[pagemesh.Node]*peer{}, routes: map[pagemesh.Node]*route{}, complaints: map[pagemesh.NodeName]bool{},
+		peers: map[pagemesh.Node]*peer{}, routes: [classes]map[pagemesh.Node]*route{{}, {}}, complaints: map[pagemesh.NodeName]bool{},
+		spareReader: make(chan *responder),
 	}
 	e.quic.VerifySourceAddress, e.quic.ConnContext = e.crowded, e.admit
 	e.SetTimeouts(DefaultTimeouts)
 	if e.listener, err = e.quic.Listen(tlsConf, quicConfig()); err != nil {
 		return nil, errors.Join(err, socket.Close())
 	}
-	e.listenForLanes(c, link)
+	e.listenForLanes(c, findLink(c))
 	e.ctx, e.stop = context.WithCancel(context.Background())
 	return e, nil
 }
@@ -153,8 +164,7 @@ func (e *Endpoint) admit(ctx context.Context, _ *quic.ClientInfo) (context.Conte
 	return ctx, nil
 }
 
-// patience is how long a call may take on this side: a caller that has frozen must not keep our buffers.
-func (e *Endpoint) patience() time.Duration { return e.timeouts.Load().Stall + time.Second }
+func (e *Endpoint) patience() time.Duration { return e.timeouts.Load().patience() }
 
 // SetTimeouts applies to the calls that start after it.
 func (e *Endpoint) SetTimeouts(t Timeouts) { e.timeouts.Store(&t) }

@@ -71,7 +71,7 @@ func listen(t *testing.T, addr netip.AddrPort, keys ...pagemesh.Key) *Endpoint {
 	return listenWith(t, Config{Listen: addr, Keys: keys, Bulk: BulkQUIC, Log: slog.New(slog.DiscardHandler)})
 }
 
-func listenWith(t *testing.T, c Config) *Endpoint {
+func listenWith(t testing.TB, c Config) *Endpoint {
 	t.Helper()
 	c.Self = sender
 	e, err := Listen(c)
@@ -90,13 +90,38 @@ func pair(t *testing.T, h Handler) (client *Endpoint, server pagemesh.Node) {
 	return listen(t, anyPort, oldKey), e.self
 }
 
+// asEarlierRelease has an endpoint offer no sessions. Both ends of its connections then keep to the released protocol.
+func (e *Endpoint) asEarlierRelease() *Endpoint {
+	e.tls = e.tls.Clone()
+	e.tls.NextProtos = []string{"pagemesh"}
+	if e.laneTLS != nil {
+		e.laneTLS.NextProtos = []string{"pagemesh-lane"}
+	}
+	return e
+}
+
+type pairFunc func(*testing.T, Handler) (*Endpoint, pagemesh.Node)
+
+// onBothProtocols runs a test over QUIC, with a session and with a stream for each call.
+func onBothProtocols(t *testing.T, test func(t *testing.T, pair pairFunc)) {
+	t.Run("session", func(t *testing.T) { test(t, pair) })
+	t.Run("earlier release", func(t *testing.T) {
+		test(t, func(t *testing.T, h Handler) (*Endpoint, pagemesh.Node) {
+			client, server := pair(t, h)
+			return client.asEarlierRelease(), server
+		})
+	})
+}
+
 func fetch(ctx context.Context, e *Endpoint, from pagemesh.Node, f Forward) ([]byte, error) {
 	data := make([]byte, f.Extent.Length(f.Version.Size))
 	_, err := e.Forward(ctx, from, f, data)
 	return data, err
 }
 
-func TestCalls(t *testing.T) {
+func TestCalls(t *testing.T) { onBothProtocols(t, testCalls) }
+
+func testCalls(t *testing.T, pair pairFunc) {
 	var h stub
 	client, server := pair(t, &h)
 	a, err := client.Ask(t.Context(), server, question)
@@ -121,7 +146,9 @@ func TestCalls(t *testing.T) {
 }
 
 // A stream that is not finished keeps its place, and the connection would run out of them.
-func TestStreamsAreReturned(t *testing.T) {
+func TestStreamsAreReturned(t *testing.T) { onBothProtocols(t, testStreamsAreReturned) }
+
+func testStreamsAreReturned(t *testing.T, pair pairFunc) {
 	client, server := pair(t, &stub{serve: func(context.Context, sendFunc) error { return Stale }})
 	for i := range maxStreams + 1 {
 		if _, err := fetch(t.Context(), client, server, forward); !errors.Is(err, Stale) {
@@ -178,37 +205,66 @@ func TestBadRepliesAreCaught(t *testing.T) {
 		"no header":          {func(r *reply, _ *[]byte) { r.Data = nil }, ErrCorrupt},
 		"cut short":          {func(_ *reply, data *[]byte) { *data = (*data)[:10] }, io.ErrUnexpectedEOF},
 	} {
-		t.Run(name, func(t *testing.T) {
-			client, server := listen(t, anyPort, oldKey), listen(t, anyPort, oldKey)
-			data := slices.Clone(content[:2*pagemesh.PageSize])
-			forward := forward
-			forward.Handle, forward.Exact = 8, true
-			r := reply{Data: forward.header(pagemesh.Sums(data))}
-			c.spoil(&r, &data)
-			server.tasks.Go(func() {
-				if conn, err := server.listener.Accept(server.ctx); err == nil {
-					if stream, err := conn.AcceptStream(server.ctx); err == nil {
-						_ = respond(stream, &r, data) // the asker may hang up after the header
-					}
+		data := slices.Clone(content[:2*pagemesh.PageSize])
+		forward := forward
+		forward.Handle, forward.Exact = 8, true
+		r := reply{Data: new(forward.header(pagemesh.Sums(data)))}
+		c.spoil(&r, &data)
+		for _, protocol := range []string{sessionProtocol, streamCallProtocol} {
+			t.Run(name+" by "+protocol, func(t *testing.T) {
+				client, server := listen(t, anyPort, oldKey), listen(t, anyPort, oldKey)
+				if protocol == streamCallProtocol {
+					client.asEarlierRelease()
+				}
+				server.tasks.Go(func() { replyOnce(server, r, data) })
+				if _, err := fetch(t.Context(), client, server.self, forward); !errors.Is(err, c.want) {
+					t.Errorf("the error is %v, want %v", err, c.want)
 				}
 			})
-			if _, err := fetch(t.Context(), client, server.self, forward); !errors.Is(err, c.want) {
-				t.Errorf("the error is %v, want %v", err, c.want)
-			}
-		})
+		}
+	}
+}
+
+// replyOnce gives any reply to the first call over QUIC. If it fails, the asker has hung up or says so.
+func replyOnce(server *Endpoint, r reply, body []byte) {
+	conn, err := server.listener.Accept(server.ctx)
+	if err != nil {
+		return
+	}
+	stream, err := conn.AcceptStream(server.ctx)
+	if err != nil {
+		return
+	}
+	w := newStreamWire(stream, new(atomic.Uint64))
+	w.compact = conn.ConnectionState().TLS.NegotiatedProtocol == sessionProtocol
+	w.single = !w.compact
+	var id uint32
+	for w.compact && id == greeting && err == nil {
+		id, err = w.read(new(request), new(fields))
+	}
+	_ = w.send(server.ctx, patience, id, &r, body)
+	if w.single {
+		_ = stream.Close()
 	}
 }
 
 func TestRequestsOfOtherReleases(t *testing.T) {
 	var h stub
 	client, server := pair(t, &h)
+	conn, err := client.quic.Dial(t.Context(), net.UDPAddrFromAddrPort(server.Addr), client.asEarlierRelease().tls, quicConfig())
+	if err != nil {
+		t.Fatal(err)
+	}
 	call := func(frame []byte) error {
-		p, err := client.acquire(server)
+		stream, err := conn.OpenStreamSync(t.Context())
 		if err != nil {
 			t.Fatal(err)
 		}
-		defer client.release(p)
-		return p.exchange(t.Context(), frame, func(*reply, io.Reader) error { return nil })
+		if _, err := stream.Write(frame); err != nil {
+			return err
+		}
+		_ = stream.Close() // a failure shows in the read
+		return readReply(stream, new(call).receive)
 	}
 	const unknown = "1863 82 01 6178"
 	for wire, want := range map[string]error{
@@ -233,6 +289,10 @@ func TestRequestsOfOtherReleases(t *testing.T) {
 }
 
 func TestWaitingAskerHearsKeepAlivesAndCanHangUp(t *testing.T) {
+	onBothProtocols(t, testWaitingAskerHearsKeepAlivesAndCanHangUp)
+}
+
+func testWaitingAskerHearsKeepAlivesAndCanHangUp(t *testing.T, pair pairFunc) {
 	parked, released := make(chan struct{}), make(chan error, 1)
 	client, server := pair(t, &stub{serve: func(ctx context.Context, _ sendFunc) error {
 		close(parked)
@@ -248,7 +308,7 @@ func TestWaitingAskerHearsKeepAlivesAndCanHangUp(t *testing.T) {
 		result <- err
 	}()
 	<-parked
-	p, _ := client.acquire(server)
+	p, _, _ := client.acquire(server, small)
 	for before := p.heard.Load(); p.heard.Load() < before+2 && ctx.Err() == nil; {
 		time.Sleep(5 * time.Millisecond)
 	}
@@ -258,12 +318,14 @@ func TestWaitingAskerHearsKeepAlivesAndCanHangUp(t *testing.T) {
 	}
 }
 
-func TestTimeouts(t *testing.T) {
+func TestTimeouts(t *testing.T) { onBothProtocols(t, testTimeouts) }
+
+func testTimeouts(t *testing.T, pair pairFunc) {
 	client, server := pair(t, &stub{serve: func(ctx context.Context, _ sendFunc) error {
 		<-ctx.Done()
 		return Busy
 	}})
-	client.SetTimeouts(Timeouts{Silence: patience, Stall: watchTick})
+	client.SetTimeouts(Timeouts{Silence: patience, Stall: sweepEvery})
 	if _, err := fetch(t.Context(), client, server, forward); !errors.Is(err, ErrStalled) {
 		t.Errorf("a holder that never delivers gives %v", err)
 	}
@@ -272,7 +334,7 @@ func TestTimeouts(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer deaf.Close()
-	client.SetTimeouts(Timeouts{Silence: watchTick, Stall: patience})
+	client.SetTimeouts(Timeouts{Silence: sweepEvery, Stall: patience})
 	if err := client.Ping(t.Context(), pagemesh.Node{Addr: deaf.LocalAddr().(*net.UDPAddr).AddrPort()}); !errors.Is(err, ErrSilent) {
 		t.Errorf("a node that never answers gives %v", err)
 	}
@@ -296,7 +358,7 @@ func TestCallAfterARestartDialsAgain(t *testing.T) {
 func TestConnectionsAreBounded(t *testing.T) {
 	client, server := pair(t, new(stub))
 	for life := range uint64(maxOutgoing) {
-		client.peers[pagemesh.Node{Life: life}] = &peer{calls: 1, lastUsed: time.Unix(int64(life), 0), close: func() {}}
+		client.peers[pagemesh.Node{Life: life}] = &peer{calls: 1, lastUsed: time.Unix(int64(life), 0), end: func(error) {}}
 	}
 	if err := client.Ping(t.Context(), server); !errors.Is(err, Busy) {
 		t.Fatalf("with every connection in use, a call gives %v", err)

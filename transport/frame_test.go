@@ -47,10 +47,11 @@ var (
 		wireHead + "05a4" + wireSubject + "03" + wireExtent + "0405":              {Forward: &forward},
 		wireHead + "0681a4" + wireSubject + "0381" + wireExtent + "04f5":          {Report: []coordinator.Holding{holding}},
 		wireHead + "05a5" + wireSubject + "03" + wireExtent + "0508 06f5":         {Forward: &Forward{File: file, Version: version, Extent: extent, Handle: 8, Exact: true}},
-		wireHead + "0741aa":           {Errand: []byte{0xaa}},
+		wireHead + "0aa3 02467f000001341d 03467f000001341d 0401":                  {Hello: &hello{false, sender.Addr, sender.Addr, small}},
+		wireHead + "0741aa":           {Command: []byte{0xaa}},
 		wireHead + "08f5":             {Ballast: true},
 		wireHead + "09a2 0103 0241aa": {Call: &serviceCall{3, []byte{0xaa}}},
-		wireHead + "0aa3 01f5 02467f000001341d 03467f000001341d": {Hello: &laneHello{true, sender.Addr, sender.Addr}},
+		wireHead + "0aa3 01f5 02467f000001341d 03467f000001341d": {Hello: &hello{true, sender.Addr, sender.Addr, bulk}},
 	}
 	wireReplies = map[string]reply{
 		"a0":            {},
@@ -79,7 +80,17 @@ func framed(body []byte) []byte {
 	return append(binary.BigEndian.AppendUint32(nil, uint32(len(body))), body...)
 }
 
-func checkWire[M message](t *testing.T, wire string, m, decoded M) {
+var keepAlive [lengthSize]byte
+
+func encodeFrame(m message) ([]byte, error) {
+	var c codec
+	err := appendFrame(&c, m, false)
+	return c.bytes, err
+}
+
+func readFrame(r io.Reader, m message) error { return new(frameReader).read(r, m, new(fields)) }
+
+func checkWire(t *testing.T, wire string, m, decoded message) {
 	t.Helper()
 	want := framed(unhex(wire))
 	if got, err := encodeFrame(m); err != nil || !bytes.Equal(got, want) {
@@ -139,7 +150,7 @@ func FuzzFrame(f *testing.F) {
 
 func TestKeepAlivesPrecedeAReply(t *testing.T) {
 	input := bytes.NewReader(slices.Concat(keepAlive[:], keepAlive[:], framed(unhex("a1 0109"))))
-	err := readReply(input, func(*reply, io.Reader) error { return nil })
+	err := readReply(input, new(call).receive)
 	if refusal, ok := errors.AsType[Refusal](err); !ok || refusal.Wrong() || refusal.Error() != Busy.Error() {
 		t.Errorf("an unknown refusal gives %v", err)
 	}

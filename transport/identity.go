@@ -38,7 +38,7 @@ func tlsConfig(keys []pagemesh.Key) (*tls.Config, error) {
 	}
 	return &tls.Config{
 		MinVersion:   tls.VersionTLS13,
-		NextProtos:   []string{"pagemesh"},
+		NextProtos:   []string{sessionProtocol, streamCallProtocol},
 		Certificates: []tls.Certificate{{Certificate: [][]byte{certificate}, PrivateKey: own}},
 		ClientAuth:   tls.RequireAnyClientCert,
 		// X25519 alone keeps a handshake to one packet each way.

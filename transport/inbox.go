@@ -5,34 +5,18 @@ import (
 	"net"
 	"os"
 	"runtime"
-	"time"
 	"unsafe"
 
 	"golang.org/x/net/ipv4"
 	"golang.org/x/sys/unix"
-
-	"github.com/pagemesh/pagemesh"
-	"github.com/pagemesh/pagemesh/internal/nic"
 )
 
 const (
 	// inboxRuns is how many runs of packets one system call reads.
 	inboxRuns = 8
-	// streaming is the least that calls must be waiting for before packets are left to gather.
-	// Below it a reader is waiting for this very reply; above it, the kernel is reading ahead.
-	streaming = 2 * pagemesh.BlockSize
 	// yieldEvery is half of the packets that a QUIC connection queues before it drops them.
 	yieldEvery = 128
 )
-
-// gatherTime is how long a link takes to bring a few dozen packets. On a fast one they gather unaided.
-func gatherTime(rate nic.Rate) time.Duration {
-	if rate > nic.Gbit {
-		return 0
-	}
-	const bits = 8 * 48 << 10
-	return min(bits*time.Second/time.Duration(max(rate, 1)), 4*time.Millisecond)
-}
 
 // inbox holds what the kernel has handed over and QUIC has not yet read. QUIC reads from one goroutine.
 type inbox struct {
@@ -52,9 +36,12 @@ type inbox struct {
 	rest, oob []byte
 	segment   int
 	from      *net.UDPAddr
+	fromName  unix.RawSockaddrInet6
 
-	watched bool // an arrival wakes the reader
-	packets int  // since the reader last let others run
+	// poll is socket.poll. It is bound once, since that allocates.
+	poll    func(uintptr) bool
+	failure error
+	packets int // since the reader last let others run
 }
 
 // ReadBatch gives QUIC the next packets, and waits if there are none.
@@ -88,7 +75,10 @@ func (s *socket) ReadBatch(messages []ipv4.Message, _ int) (n int, err error) {
 // open starts on the next run.
 func (in *inbox) open() {
 	header, run := &in.headers[in.next], &in.runs[in.next]
-	in.rest, in.oob, in.from = in.data[in.next][:header.length], run.oob[:header.Controllen], decodeAddr(&run.name)
+	in.rest, in.oob = in.data[in.next][:header.length], run.oob[:header.Controllen]
+	if run.name != in.fromName {
+		in.from, in.fromName = decodeAddr(&run.name), run.name
+	}
 	in.segment = len(in.rest)
 	in.next++
 	for oob := in.oob; len(oob) > 0; {
@@ -102,30 +92,22 @@ func (in *inbox) open() {
 	}
 }
 
-// refill waits for at least one run. During a stream it first lets packets gather, as an
-// adapter delays its interrupt: one wake-up and one acknowledgement then serve dozens.
+// refill waits for at least one run.
 func (s *socket) refill() error {
 	in := &s.inbox
 	if in.read < inboxRuns {
-		if s.expected.Load() >= streaming && s.gather > 0 {
-			if err := s.watch(false); err != nil {
-				return err
-			}
-			time.Sleep(s.gather)
-		}
 		in.packets = 0
 	}
-	var failure error
-	err := s.arrival.Read(func(uintptr) bool {
-		if failure = control(s.raw, in.receive); failure == nil && in.read == 0 {
-			failure = s.watch(true)
-		}
-		return failure != nil || in.read > 0
-	})
-	if err != nil {
+	if err := s.arrival.Read(in.poll); err != nil {
 		return err
 	}
-	return failure
+	return in.failure
+}
+
+// poll reports whether refill is done.
+func (s *socket) poll(uintptr) bool {
+	s.inbox.failure = s.inbox.receive(s.fd)
+	return s.inbox.failure != nil || s.inbox.read > 0
 }
 
 // receive reads the runs that have arrived, if any.
@@ -146,18 +128,4 @@ func (in *inbox) receive(fd int) error {
 		return os.NewSyscallError("recvmmsg", errno)
 	}
 	return nil
-}
-
-// watch says whether an arrival wakes the reader.
-func (s *socket) watch(on bool) error {
-	if s.inbox.watched == on {
-		return nil
-	}
-	var event unix.EpollEvent
-	if s.inbox.watched = on; on {
-		event.Events = unix.EPOLLIN
-	}
-	return control(s.arrival, func(epoll int) error {
-		return control(s.raw, func(fd int) error { return unix.EpollCtl(epoll, unix.EPOLL_CTL_MOD, fd, &event) })
-	})
 }

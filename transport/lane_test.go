@@ -20,7 +20,7 @@ import (
 
 var wholeBlock = Forward{File: file, Version: pagemesh.Version{Size: pagemesh.BlockSize}, Extent: pagemesh.Extent{Pages: pagemesh.PageRange(0, pagemesh.BlockPages)}}
 
-func onLane(t *testing.T, bulk Bulk, log io.Writer, keys ...pagemesh.Key) *Endpoint {
+func onLane(t testing.TB, bulk Bulk, log io.Writer, keys ...pagemesh.Key) *Endpoint {
 	t.Helper()
 	if keys == nil {
 		keys = []pagemesh.Key{oldKey}
@@ -64,10 +64,10 @@ func wantBlock(t *testing.T, asker, holder *Endpoint) {
 	}
 }
 
-func (e *Endpoint) openLane(to *Endpoint) *lane {
+func (e *Endpoint) openLane(to *Endpoint) *session {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	return cmp.Or(e.routes[to.self], new(route)).lane
+	return cmp.Or(e.routes[bulk][to.self], new(route)).lane
 }
 
 func (e *Endpoint) usedQUIC() bool {
@@ -76,7 +76,7 @@ func (e *Endpoint) usedQUIC() bool {
 	return len(e.peers) > 0
 }
 
-func await(t *testing.T, what string, done func() bool) {
+func await(t testing.TB, what string, done func() bool) {
 	t.Helper()
 	for deadline := time.Now().Add(patience); !done(); time.Sleep(2 * time.Millisecond) {
 		if time.Now().After(deadline) {
@@ -175,7 +175,7 @@ func TestParkedForwardOnALane(t *testing.T) {
 			t.Errorf("a refusal behind it gives %v", err)
 		}
 		wantBlock(t, asker, holder)
-		heard := &asker.openLane(holder).conn.heard
+		heard := asker.openLane(holder).heard
 		before := heard.Load()
 		await(t, "keep-alives", func() bool { return heard.Load() >= before+2 })
 		hangUp()
@@ -198,7 +198,7 @@ func TestStallAndCorruptionOnALane(t *testing.T) {
 			<-ctx.Done()
 			return Busy
 		}})
-		asker.SetTimeouts(Timeouts{Silence: patience, Stall: watchTick})
+		asker.SetTimeouts(Timeouts{Silence: patience, Stall: sweepEvery})
 		_, stalled := fetch(t.Context(), asker, holder.self, wholeBlock)
 		spoil.Store(true)
 		asker.SetTimeouts(Timeouts{Silence: patience, Stall: patience})

@@ -6,8 +6,8 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"io"
 	"net"
+	"net/netip"
 	"os"
 	"syscall"
 	"time"
@@ -25,9 +25,14 @@ const (
 	greetingGrace = 100 * time.Millisecond
 )
 
+func endOf(addr net.Addr) netip.AddrPort {
+	end := addr.(*net.TCPAddr).AddrPort()
+	return netip.AddrPortFrom(end.Addr().Unmap().WithZone(""), end.Port())
+}
+
 // open dials a lane, or says why there is none. It calls release if callers should not wait for it.
-func (e *Endpoint) open(node pagemesh.Node, release func()) (*lane, Route) {
-	conn, err := e.connect(node, release)
+func (e *Endpoint) open(node pagemesh.Node, c class, release func()) (*session, Route) {
+	w, err := e.connect(node, c, release)
 	if err != nil && !errors.Is(err, Busy) {
 		release()
 		if instead, offered := e.offersLane(node); !offered {
@@ -35,7 +40,7 @@ func (e *Endpoint) open(node pagemesh.Node, release func()) (*lane, Route) {
 		}
 		// A worker that restarts refuses the dial, and its successor answers.
 		if !os.IsTimeout(err) {
-			conn, err = e.connect(node, release)
+			w, err = e.connect(node, c, release)
 		}
 	}
 	switch {
@@ -45,9 +50,11 @@ func (e *Endpoint) open(node pagemesh.Node, release func()) (*lane, Route) {
 	default:
 		return nil, blocked(node, err)
 	}
-	l := &lane{conn: conn, doubted: make(chan struct{}, 1), calls: map[uint32]*laneCall{}}
-	l.ctx, l.end = context.WithCancelCause(e.ctx)
-	if e.own.Lane == BulkTCP && !conn.clear {
+	ctx, end := context.WithCancelCause(e.ctx)
+	l := newSession(ctx, end, w.heard)
+	l.wire, l.doubted = w, make(chan struct{}, 1)
+	l.open()
+	if e.own.Lane == BulkTCP && !w.clear {
 		return l, Route{Lane: BulkTLS, Note: "the node has not chosen tcp, or something on the way relays the connection"}
 	}
 	return l, e.own
@@ -55,12 +62,10 @@ func (e *Endpoint) open(node pagemesh.Node, release func()) (*lane, Route) {
 
 // offersLane asks over QUIC, so that neither a dead node nor one without a lane is taken for a firewall.
 func (e *Endpoint) offersLane(node pagemesh.Node) (instead Route, offered bool) {
-	var theirs Bulk
-	err := e.call(e.ctx, node, request{Ping: true}, func(r *reply, _ io.Reader) error {
-		theirs = r.Lane
-		return nil
-	})
-	switch {
+	c := newCall(request{Ping: true})
+	defer c.free()
+	err := e.call(e.ctx, node, c)
+	switch theirs := c.lane; {
 	case err != nil:
 		return Route{Lane: BulkQUIC, Note: err.Error()}, false
 	case theirs == "":
@@ -76,7 +81,7 @@ func blocked(node pagemesh.Node, cause error) Route {
 		fmt.Sprintf("let TCP port %d through the firewall, with the same MTU all the way, or choose --bulk quic", node.Addr.Port())}
 }
 
-func (e *Endpoint) connect(node pagemesh.Node, release func()) (*laneConn, error) {
+func (e *Endpoint) connect(node pagemesh.Node, c class, release func()) (*wire, error) {
 	ctx, cancel := context.WithTimeout(e.ctx, laneHandshake)
 	defer cancel()
 	defer time.AfterFunc(greetingGrace, release).Stop()
@@ -94,18 +99,13 @@ func (e *Endpoint) connect(node pagemesh.Node, release func()) (*laneConn, error
 	if err != nil {
 		return nil, err
 	}
-	// A clear body is read past the buffer. Encrypted ones would cost a system call for each record.
-	clear, readBuffer := e.own.Lane == BulkTCP, 64<<10
-	if clear {
-		readBuffer = smallReadBuffer
-	}
-	conn := newLaneConn(tcp.(*net.TCPConn), readBuffer, tls.Client, e.laneTLS)
 	spare := context.AfterFunc(ctx, func() { _ = tcp.Close() })
-	if err := greet(conn, e.self, clear); !spare() || err != nil {
+	w, err := e.greet(tcp.(*net.TCPConn), c)
+	if !spare() || err != nil {
 		_ = tcp.Close()
 		return nil, cmp.Or(ctx.Err(), err)
 	}
-	return conn, nil
+	return w, nil
 }
 
 func connected(fd int) error {
@@ -114,28 +114,30 @@ func connected(fd int) error {
 }
 
 // greet opens a lane on a new connection.
-func greet(c *laneConn, self pagemesh.Node, clear bool) error {
-	hello := laneHello{Clear: clear, Asker: endOf(c.tcp.LocalAddr()), Holder: endOf(c.tcp.RemoteAddr())}
-	frame, err := encodeFrame(&request{Protocol: protocol, From: self, Hello: &hello})
+func (e *Endpoint) greet(tcp *net.TCPConn, c class) (*wire, error) {
+	// One system call reads a reply of one page. A large clear body is read past the
+	// buffer, but an encrypted one would cost a system call for each record.
+	clear, readBuffer := e.own.Lane == BulkTCP, 2*pagemesh.PageSize
+	if !clear && c == bulk {
+		readBuffer = 64 << 10
+	}
+	w, err := newLaneWire(tcp, readBuffer, tls.Client, e.laneTLS)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	if err := c.handshake(); err != nil {
-		return err
-	}
-	if err := c.send(context.Background(), laneHandshake, greeting, frame, nil); err != nil {
-		return err
+	req := request{Protocol: protocol, From: e.self, Hello: &hello{clear, endOf(tcp.LocalAddr()), endOf(tcp.RemoteAddr()), c}}
+	if err := w.send(e.ctx, laneHandshake, greeting, &req, nil); err != nil {
+		return nil, err
 	}
 	var r reply
-	_, body, err := readMessage(c, &r)
-	switch {
+	switch _, err := w.read(&r, new(fields)); {
 	case err != nil:
-		return err
+		return nil, err
 	case r.Refusal != 0:
-		return r.Refusal
+		return nil, r.Refusal
 	case r.Lane != BulkTLS && (r.Lane != BulkTCP || !clear):
-		return fmt.Errorf("the node has chosen %.20q, which was not offered", r.Lane)
+		return nil, fmt.Errorf("the node has chosen %.20q, which was not offered", r.Lane)
 	}
-	c.clear = r.Lane == BulkTCP
-	return skip(body)
+	w.clear = r.Lane == BulkTCP
+	return w, w.skip()
 }

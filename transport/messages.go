@@ -1,12 +1,12 @@
-// Package transport carries the messages between nodes, over QUIC, to and from
-// holders of a cluster key alone. Calls with large replies take a TCP lane
-// instead, where both nodes choose one and it is open.
+// Package transport carries the messages between nodes, to and from holders of a cluster key alone.
 //
-// On QUIC, each call has a stream of its own. The caller sends one frame, and gets
-// keep-alives, then one frame of reply, then the data that the reply announces.
-// A frame is a 32-bit big-endian length and that many bytes of CBOR; a
-// keep-alive is a frame of length 0. Fields are numbered, and unknown ones are
-// ignored, so a cluster can upgrade node by node.
+// An asker has two sessions with each node that it calls: one for small messages and one for bulk.
+// A session is a QUIC stream or, where both nodes choose a TCP lane and it is open, a TCP connection.
+// It carries many calls at once: see wire.go for its messages, session.go for the asker's end and
+// responder.go for the other. With a node of an earlier release, each call over QUIC has a stream of its own.
+//
+// A frame is a 32-bit big-endian length and that many bytes. The messages of a miss are binary
+// (codec.go), and the others CBOR. In both, unknown fields are ignored, so a cluster can upgrade node by node.
 package transport
 
 import (
@@ -50,8 +50,8 @@ type Forward struct {
 }
 
 // header returns that of the reply.
-func (f Forward) header(sums []pagemesh.Sum) *dataHeader {
-	return &dataHeader{File: f.File, Version: f.Version, Extent: f.Extent, Sums: sums, Handle: f.Handle}
+func (f Forward) header(sums []pagemesh.Sum) dataHeader {
+	return dataHeader{File: f.File, Version: f.Version, Extent: f.Extent, Sums: sums, Handle: f.Handle}
 }
 
 // Refusal is the reason why a node did not do what it was asked. It is an error.
@@ -102,10 +102,10 @@ type request struct {
 	Question *coordinator.Question `cbor:"4,keyasint,omitempty"`
 	Forward  *Forward              `cbor:"5,keyasint,omitempty"`
 	Report   []coordinator.Holding `cbor:"6,keyasint,omitempty"`
-	Errand   []byte                `cbor:"7,keyasint,omitempty"`
+	Command  []byte                `cbor:"7,keyasint,omitempty"`
 	Ballast  bool                  `cbor:"8,keyasint,omitempty"`
 	Call     *serviceCall          `cbor:"9,keyasint,omitempty"`
-	Hello    *laneHello            `cbor:"10,keyasint,omitempty"`
+	Hello    *hello                `cbor:"10,keyasint,omitempty"`
 }
 
 // bulk returns the bytes of pages or ballast that a request asks for.
@@ -119,14 +119,22 @@ func (r *request) bulk() int {
 	return 0
 }
 
+// class returns that of the session which carries the request.
+func (r *request) class() class {
+	if r.bulk() > maxSmall {
+		return bulk
+	}
+	return small
+}
+
 type reply struct {
 	Refusal Refusal             `cbor:"1,keyasint,omitempty"`
 	Answer  *coordinator.Answer `cbor:"2,keyasint,omitempty"`
 	Data    *dataHeader         `cbor:"3,keyasint,omitempty"`
 	Result  []byte              `cbor:"4,keyasint,omitempty"`
-	// Length is that of a service's reply, which follows the frame.
+	// Length is that of a service's reply, which follows the frame. On a session it comes in pieces, each after such a frame.
 	Length uint32 `cbor:"5,keyasint,omitempty"`
-	// Lane answers a ping with the node's choice, and a laneHello with the connection's.
+	// Lane answers a ping with the node's choice, and a hello with the connection's.
 	Lane Bulk `cbor:"6,keyasint,omitempty"`
 }
 
@@ -145,6 +153,9 @@ func (r *request) check() error {
 	// The directory would name such a sender to others, and spoil their answers.
 	if from := r.From; from.Name == "" || len(from.Name) > MaxName || !from.Addr.IsValid() || len(from.Addr.Addr().Zone()) > maxZone {
 		return fmt.Errorf("the sender lacks a valid address, or a name of 1 to %d bytes", MaxName)
+	}
+	if r.Hello != nil && r.Hello.Class >= classes {
+		return fmt.Errorf("a session is of the unknown class %d", r.Hello.Class)
 	}
 	if q := r.Question; q != nil {
 		if len(q.Avoid) > MaxAvoided {

@@ -31,6 +31,7 @@ func TestCheckRefuses(t *testing.T) {
 		"forward with a gap":   func(r *request) { r.Forward.Extent.Pages = 0b101 },
 		"page beyond the end":  func(r *request) { r.Forward.Version.Size = pagemesh.BlockSize + 2*pagemesh.PageSize },
 		"block beyond the end": func(r *request) { r.Report[0].Extents = []pagemesh.Extent{{Block: math.MaxUint64}} },
+		"unknown class":        func(r *request) { r.Hello = &hello{Class: classes} },
 		"too many holdings":    func(r *request) { r.Report = make([]coordinator.Holding, MaxHoldings+1) },
 	} {
 		r := request{From: sender, Question: new(question), Forward: new(forward), Report: []coordinator.Holding{holding}}
@@ -83,13 +84,15 @@ func TestLargestAnswerFitsAFrame(t *testing.T) {
 		Addr: netip.MustParseAddrPort("[::1%fifteen-letters]:1"), Life: math.MaxUint64,
 	}, h)
 	a := d.Ask(time.Now(), sender, coordinator.Question{File: h.File, Version: h.Version, Wanted: h.Extents})
-	frame, err := encodeFrame(&reply{Answer: &a})
-	if err != nil {
-		t.Fatal(err)
-	}
-	var r reply
-	if err := readFrame(bytes.NewReader(frame), &r); err != nil || len(a.Turns) < 512 || !slices.Equal(r.Answer.Turns, a.Turns) {
-		t.Errorf("%d turns do not come back: %v", len(a.Turns), err)
+	for _, compact := range []bool{false, true} {
+		var c codec
+		if err := appendFrame(&c, &reply{Answer: &a}, compact); err != nil {
+			t.Fatal(err)
+		}
+		var r reply
+		if err := readFrame(bytes.NewReader(c.bytes), &r); err != nil || len(a.Turns) < 512 || !slices.Equal(r.Answer.Turns, a.Turns) {
+			t.Errorf("%d turns do not come back: %v", len(a.Turns), err)
+		}
 	}
 }
 
@@ -98,9 +101,12 @@ func FuzzRequest(f *testing.F) {
 	for wire := range wireRequests {
 		f.Add(unhex(wire))
 	}
+	for wire := range binaryRequests {
+		f.Add(unhex(wire))
+	}
 	f.Fuzz(func(t *testing.T, body []byte) {
 		defer allocs.Limit(t, len(body), 0)()
-		var r request
+		r := request{From: sender}
 		if readFrame(bytes.NewReader(framed(body)), &r) != nil || r.check() != nil {
 			return
 		}
@@ -136,20 +142,24 @@ func FuzzReply(f *testing.F) {
 	for wire := range wireReplies {
 		f.Add(unhex(wire))
 	}
+	for wire := range binaryReplies {
+		f.Add(unhex(wire))
+	}
 	f.Fuzz(func(t *testing.T, body []byte) {
 		defer allocs.Limit(t, len(body), 0)()
-		_ = readReply(bytes.NewReader(framed(body)), func(r *reply, _ io.Reader) error {
+		c := call{req: request{Question: &question}, question: question}
+		_ = readReply(bytes.NewReader(framed(body)), func(r *reply, body io.Reader) error {
+			if err := c.receive(r, body); err != nil {
+				return err
+			}
 			if r.Refusal != 0 {
 				t.Fatalf("the refusal %d counts as a reply", r.Refusal)
 			}
-			if err := checkAnswer(question, r.Answer); err != nil {
-				return err
-			}
 			open := extent.Pages
-			for _, turn := range r.Answer.Turns {
+			for _, turn := range c.answer.Turns {
 				e := turn.Extent
-				if r.Answer.Version != version || e.Block != extent.Block || !e.Pages.IsRun() || !open.Contains(e.Pages) {
-					t.Fatalf("%+v passes", r.Answer)
+				if c.answer.Version != version || e.Block != extent.Block || !e.Pages.IsRun() || !open.Contains(e.Pages) {
+					t.Fatalf("%+v passes", c.answer)
 				}
 				open &^= e.Pages
 			}

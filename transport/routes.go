@@ -11,6 +11,7 @@ import (
 
 const (
 	// laneWorth is what a node must be asked for before a lane is dialled. A few pages do not repay the handshake.
+	// A small call counts as a page.
 	laneWorth = pagemesh.BlockSize
 	// A lane that has failed is tried again after firstRetry, then twice as late each time.
 	firstRetry = 2 * time.Second
@@ -27,10 +28,10 @@ type Route struct {
 	Note, Cure string
 }
 
-// route is what an endpoint knows of the way to one node. Endpoint.mu guards it.
+// route is what an endpoint knows of the way to one node, for one class of session. Endpoint.mu guards it.
 type route struct {
 	Route
-	lane *lane // nil unless one is open
+	lane *session // nil unless one is open
 	// changed is set while a lane is being dialled or is open, and is closed at the end of either.
 	changed chan struct{}
 	// opening is open while calls had better wait for the lane than take QUIC.
@@ -41,20 +42,21 @@ type route struct {
 	lastUsed time.Time
 }
 
-// laneTo returns the open lane to a node that is about to be asked for some bytes, or nil.
-func (e *Endpoint) laneTo(ctx context.Context, node pagemesh.Node, bytes int) *lane {
-	if e.own.Lane == BulkQUIC || bytes == 0 {
+// laneTo returns the open lane for a request to a node, or nil. Pings and the operator's commands keep to QUIC.
+func (e *Endpoint) laneTo(ctx context.Context, node pagemesh.Node, req *request) *session {
+	if e.own.Lane == BulkQUIC || req.Ping || req.Command != nil {
 		return nil
 	}
 	e.mu.Lock()
-	r := e.route(node)
+	r := e.route(node, req.class())
 	if r == nil {
 		e.mu.Unlock()
 		return nil
 	}
 	if r.changed == nil {
-		if r.asked = min(r.asked+bytes, laneWorth); r.asked == laneWorth && r.lastUsed.After(r.retryAt) {
-			e.dial(node, r)
+		r.asked = min(r.asked+max(req.bulk(), pagemesh.PageSize), laneWorth)
+		if r.asked == laneWorth && r.lastUsed.After(r.retryAt) {
+			e.dial(node, req.class(), r)
 		}
 	}
 	l, opening := r.lane, r.opening
@@ -76,19 +78,17 @@ func (e *Endpoint) Route(ctx context.Context, to pagemesh.Node) (Route, error) {
 	if e.own.Lane == BulkQUIC {
 		return e.own, nil
 	}
-	ping, err := encodeFrame(&request{Protocol: protocol, From: e.self, Ping: true})
-	if err != nil {
-		return Route{}, err
-	}
+	ping := newCall(request{Protocol: protocol, From: e.self, Ping: true})
+	defer ping.free()
 	for dialled := false; ; {
 		e.mu.Lock()
-		r := e.route(to)
+		r := e.route(to, bulk)
 		if r == nil {
 			e.mu.Unlock()
 			return Route{}, Busy
 		}
 		if r.changed == nil && !dialled {
-			e.dial(to, r)
+			e.dial(to, bulk, r)
 		}
 		state, l, changed := r.Route, r.lane, r.changed
 		e.mu.Unlock()
@@ -97,7 +97,7 @@ func (e *Endpoint) Route(ctx context.Context, to pagemesh.Node) (Route, error) {
 		}
 		dialled = dialled || l == nil
 		// An open lane may have died unnoticed.
-		if l != nil && (l.call(ctx, *e.timeouts.Load(), ping, ignore) == nil || l.ctx.Err() == nil) {
+		if l != nil && (l.call(ctx, *e.timeouts.Load(), ping) == nil || l.ctx.Err() == nil) {
 			return state, ctx.Err()
 		}
 		select {
@@ -109,26 +109,26 @@ func (e *Endpoint) Route(ctx context.Context, to pagemesh.Node) (Route, error) {
 }
 
 // route returns nil if the endpoint is closed, or has no room. The caller holds e.mu.
-func (e *Endpoint) route(node pagemesh.Node) *route {
-	r := e.routes[node]
-	if e.ctx.Err() != nil || r == nil && len(e.routes) >= maxOutgoing && !e.forgetIdlest() {
+func (e *Endpoint) route(node pagemesh.Node, c class) *route {
+	r := e.routes[c][node]
+	if e.ctx.Err() != nil || r == nil && len(e.routes[c]) >= maxOutgoing && !e.forgetIdlest(e.routes[c]) {
 		return nil
 	}
 	if r == nil {
 		r = &route{Route: Route{Lane: BulkQUIC}}
-		e.routes[node] = r
+		e.routes[c][node] = r
 	}
 	r.lastUsed = time.Now()
 	return r
 }
 
 // forgetIdlest makes room, unless even the idlest route may have calls in progress.
-func (e *Endpoint) forgetIdlest() bool {
+func (e *Endpoint) forgetIdlest(routes map[pagemesh.Node]*route) bool {
 	var (
 		idlest *route
 		name   pagemesh.Node
 	)
-	for node, r := range e.routes {
+	for node, r := range routes {
 		if idlest == nil || r.lastUsed.Before(idlest.lastUsed) {
 			idlest, name = r, node
 		}
@@ -137,23 +137,25 @@ func (e *Endpoint) forgetIdlest() bool {
 		if idlest.lane == nil || time.Since(idlest.lastUsed) < e.timeouts.Load().Stall {
 			return false
 		}
-		idlest.lane.end(errLaneIdle)
+		idlest.lane.end(errIdle)
 	}
-	delete(e.routes, name)
+	delete(routes, name)
 	return true
 }
 
 // dial starts the owner of a lane. The caller holds e.mu.
-func (e *Endpoint) dial(node pagemesh.Node, r *route) {
+func (e *Endpoint) dial(node pagemesh.Node, c class, r *route) {
 	opening := make(chan struct{})
 	release := sync.OnceFunc(func() { close(opening) })
-	if r.changed, r.opening = make(chan struct{}), opening; r.delay > 0 {
-		release() // it has failed before
+	r.changed, r.opening = make(chan struct{}), opening
+	if r.delay > 0 || c == small {
+		release() // it has failed before, or QUIC is open and as quick
 	}
 	e.tasks.Go(func() {
-		l, state := e.open(node, release)
+		l, state := e.open(node, c, release)
 		e.record(node, r, l, state)
-		if release(); l == nil {
+		release()
+		if l == nil {
 			return
 		}
 		opened := time.Now()
@@ -161,6 +163,7 @@ func (e *Endpoint) dial(node pagemesh.Node, r *route) {
 		state = Route{Lane: BulkQUIC, Note: "the lane has ended: " + cause.Error()}
 		if errors.Is(cause, errBlackHole) {
 			state = blocked(node, cause)
+			e.endLanes(node, cause) // or the other would cost a wait of its own
 		}
 		e.record(node, r, nil, state)
 		if time.Since(opened) >= laneIdle && state.Cure == "" {
@@ -171,8 +174,16 @@ func (e *Endpoint) dial(node pagemesh.Node, r *route) {
 	})
 }
 
+func (e *Endpoint) endLanes(node pagemesh.Node, cause error) {
+	for _, s := range e.sessionsTo(node) {
+		if s.isLane() {
+			s.end(cause)
+		}
+	}
+}
+
 // record takes note of the start of a lane or, with nil, of its end or failure.
-func (e *Endpoint) record(node pagemesh.Node, r *route, l *lane, state Route) {
+func (e *Endpoint) record(node pagemesh.Node, r *route, l *session, state Route) {
 	e.mu.Lock()
 	close(r.changed)
 	r.Route, r.lane, r.changed = state, l, nil

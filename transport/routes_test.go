@@ -34,7 +34,7 @@ func TestLaneThatFailsInMidTransfer(t *testing.T) {
 			case "black hole":
 				asker.SetTimeouts(Timeouts{Silence: 3 * time.Second, Stall: patience})
 			default:
-				asker.SetTimeouts(Timeouts{Silence: 3 * watchTick, Stall: patience})
+				asker.SetTimeouts(Timeouts{Silence: 3 * sweepEvery, Stall: patience})
 				_ = holder.listener.Close()
 				if _, err := fetch(t.Context(), asker, holder.self, wholeBlock); !errors.Is(err, ErrSilent) {
 					t.Errorf("the error is %v", err)
@@ -86,15 +86,15 @@ func TestLanesAreBounded(t *testing.T) {
 	asker, holder := lanePair(t, BulkTLS, new(stub))
 	asker.mu.Lock()
 	for life := range uint64(maxOutgoing - 1) {
-		asker.routes[pagemesh.Node{Life: life}] = &route{lastUsed: time.Unix(int64(life), 0)}
+		asker.routes[bulk][pagemesh.Node{Life: life}] = &route{lastUsed: time.Unix(int64(life), 0)}
 	}
 	asker.mu.Unlock()
 	full := onLane(t, BulkTLS, io.Discard)
-	full.incomingLanes.Store(maxIncoming)
+	full.incomingLanes[bulk].Store(maxIncoming)
 	full.Serve(new(stub))
 	wantRoute(t, asker, full, BulkQUIC, "")
 	wantBlock(t, asker, full)
-	if len(asker.routes) != maxOutgoing || asker.routes[pagemesh.Node{}] != nil {
+	if len(asker.routes[bulk]) != maxOutgoing || asker.routes[bulk][pagemesh.Node{}] != nil {
 		t.Error("the idlest route did not make room")
 	}
 
@@ -140,7 +140,7 @@ func TestOldAnswerDoesNotVouchForADeadNode(t *testing.T) {
 
 	r.allowance.Store(0)
 	_ = holder.quic.Close()
-	asker.SetTimeouts(Timeouts{Silence: 2 * watchTick, Stall: patience})
+	asker.SetTimeouts(Timeouts{Silence: 2 * sweepEvery, Stall: patience})
 	if _, err := fetch(t.Context(), asker, holder.self, wholeBlock); !errors.Is(err, ErrSilent) || !errors.Is(context.Cause(l.ctx), ErrSilent) {
 		t.Errorf("the error is %v, and the lane has ended because %v", err, context.Cause(l.ctx))
 	}

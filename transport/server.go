@@ -1,19 +1,29 @@
 package transport
 
 import (
-	"context"
-	"errors"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/quic-go/quic-go"
 
-	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/internal/stack"
 )
 
-// keepAliveEvery is the pace of signs of life to an asker that waits.
-const keepAliveEvery = 150 * time.Millisecond
+// maxSessions bounds the sessions of one QUIC connection. It leaves room for a later release that wants more of them.
+const maxSessions = 8
+
+// urgency lets small messages overtake data. Streams of the same urgency go out one
+// after the other, because a holder can pass a block on only once it has all of it.
+var urgency = [classes]int8{small: 1, bulk: 3}
+
+// quicStream is a stream as a carrier.
+type quicStream struct{ *quic.Stream }
+
+func (s quicStream) Close() error {
+	s.CancelRead(0)
+	s.CancelWrite(0)
+	return nil
+}
 
 // Serve starts to take calls from other nodes, until Close. Call it once.
 func (e *Endpoint) Serve(h Handler) {
@@ -36,117 +46,35 @@ func (e *Endpoint) Serve(h Handler) {
 
 func (e *Endpoint) serveConn(conn *quic.Conn, h Handler) {
 	defer conn.CloseWithError(0, "") //nolint:errcheck // nobody is left to tell
-	for {
+	serve, sessions := e.serveStreamCall, conn.ConnectionState().TLS.NegotiatedProtocol == sessionProtocol
+	if sessions {
+		serve = e.serveStream
+	}
+	for n := 0; ; n++ {
 		stream, err := conn.AcceptStream(e.ctx)
-		if err != nil {
+		if err != nil || sessions && n == maxSessions {
 			return
 		}
 		e.tasks.Go(func() {
 			stack.Grow()
-			if err := e.serveCall(stream, h); err != nil {
-				e.log.Debug("a call from a peer failed", "peer", conn.RemoteAddr(), "error", err)
-				abort(stream)
+			if err := serve(stream, h); err != nil {
+				e.log.Debug("a peer's stream has ended", "peer", conn.RemoteAddr(), "error", err)
 			}
 		})
 	}
 }
 
-func (e *Endpoint) serveCall(stream *quic.Stream, h Handler) error {
-	deadline := time.Now().Add(e.patience())
-	if err := stream.SetDeadline(deadline); err != nil {
-		return err
-	}
-	stream.SetPriority(urgent, false)
-	var req request
-	if err := readFrame(stream, &req); err != nil {
-		return err
-	}
-	finish(stream)
-	if req.Protocol != protocol {
-		return respond(stream, &reply{Refusal: Unsupported}, nil)
-	}
-	if err := req.check(); err != nil {
-		return err
-	}
-
-	ctx, cancel := context.WithDeadline(stream.Context(), deadline)
-	defer cancel()
-	var r reply
-	switch {
-	case req.Forward != nil:
-		return serveForward(ctx, stream, req.From, *req.Forward, h)
-	case req.Errand != nil:
-		return serveErrand(ctx, stream, req.Errand, h)
-	case req.Call != nil:
-		return serveService(ctx, stream, req.From, *req.Call, h)
-	case req.Ballast:
-		stream.SetPriority(bulk, false)
-		return respond(stream, &r, ballast[:])
-	case req.Question != nil:
-		answer := h.Ask(req.From, *req.Question)
-		r.Answer = &answer
-	case req.Report != nil:
-		h.Report(req.From, req.Report)
-	case req.Ping:
-		r.Lane = e.own.Lane
-	default:
-		r.Refusal = Unsupported
-	}
-	return respond(stream, &r, nil)
-}
-
-func serveForward(ctx context.Context, stream *quic.Stream, asker pagemesh.Node, f Forward, h Handler) error {
-	stopKeepAlives := keepAlives(stream)
-	defer stopKeepAlives()
-	err := h.Serve(ctx, asker, f, func(data []byte, sums []pagemesh.Sum) error {
-		stopKeepAlives()
-		stream.SetPriority(bulk, false)
-		return respond(stream, &reply{Data: f.header(sums)}, data)
-	})
-	if refusal, ok := errors.AsType[Refusal](err); ok {
-		stopKeepAlives()
-		return respond(stream, &reply{Refusal: refusal}, nil)
-	}
-	return err
-}
-
-// keepAlives writes to the stream until the returned function has returned.
-func keepAlives(stream *quic.Stream) (stop func()) {
-	var (
-		mu      sync.Mutex // guards the stream's writes, timer and stopped
-		timer   *time.Timer
-		stopped bool
-	)
-	mu.Lock()
-	defer mu.Unlock()
-	timer = time.AfterFunc(keepAliveEvery, func() {
-		mu.Lock()
-		defer mu.Unlock()
-		if stopped {
-			return
-		}
-		if _, err := stream.Write(keepAlive[:]); err == nil {
-			timer.Reset(keepAliveEvery)
-		}
-	})
-	return func() {
-		mu.Lock()
-		defer mu.Unlock()
-		stopped = true
-		timer.Stop()
-	}
-}
-
-func respond(stream *quic.Stream, r *reply, data []byte) error {
-	frame, err := encodeFrame(r)
+func (e *Endpoint) serveStream(stream *quic.Stream, h Handler) error {
+	r := e.newResponder(stream.Context(), quicStream{stream}, h)
+	defer r.end(nil)
+	r.wire = newStreamWire(stream, new(atomic.Uint64))
+	r.wire.compact = true
+	_ = stream.SetReadDeadline(time.Now().Add(e.patience())) // a failure shows in the read
+	theirs, err := r.readHello()
 	if err != nil {
 		return err
 	}
-	for _, part := range [][]byte{frame, data} {
-		if _, err := stream.Write(part); err != nil {
-			return err
-		}
-	}
-	_ = stream.Close() // fails if the asker has all it wanted and has hung up
-	return nil
+	_ = stream.SetReadDeadline(time.Time{})
+	stream.SetPriority(urgency[theirs.Class], false)
+	return r.run()
 }

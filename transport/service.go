@@ -1,11 +1,10 @@
 package transport
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
-
-	"github.com/quic-go/quic-go"
 
 	"github.com/pagemesh/pagemesh"
 )
@@ -29,32 +28,44 @@ type serviceCall struct {
 
 // Call gives a message to a node's service, and returns its reply. The message must fit a frame, and may arrive twice.
 func (e *Endpoint) Call(ctx context.Context, to pagemesh.Node, s Service, message []byte) (result []byte, err error) {
-	err = e.call(ctx, to, request{Call: &serviceCall{s, message}}, func(r *reply, body io.Reader) error {
-		if r.Length > MaxResult {
-			return fmt.Errorf("a reply has %d bytes; the limit is %d", r.Length, MaxResult)
-		}
-		result = make([]byte, r.Length)
-		_, err := io.ReadFull(body, result)
-		return err
-	})
-	return result, err
+	c := newCall(request{Call: &serviceCall{s, message}})
+	defer c.free()
+	err = e.call(ctx, to, c)
+	return c.result, err
 }
 
-func serveService(ctx context.Context, stream *quic.Stream, from pagemesh.Node, c serviceCall, h Handler) error {
-	services, ok := h.(Services)
+// receiveResult adds a piece to a service's reply. It returns io.ErrUnexpectedEOF if that was not the last.
+func (c *call) receiveResult(length uint32, body io.Reader) error {
+	if length > MaxResult {
+		return fmt.Errorf("a reply has %d bytes; the limit is %d", length, MaxResult)
+	}
+	if c.result == nil {
+		c.result = make([]byte, 0, length)
+	}
+	n, err := io.ReadFull(body, c.result[len(c.result):cap(c.result)])
+	c.result = c.result[:len(c.result)+n]
+	return err
+}
+
+// serveService sends a large reply in pieces, between which the session's other replies can pass.
+func (j *job) serveService(c *serviceCall) error {
+	services, ok := j.responder.handler.(Services)
 	if !ok {
-		return respond(stream, &reply{Refusal: Unsupported}, nil)
+		return Unsupported
 	}
-	stopKeepAlives := keepAlives(stream)
-	result, err := services.Call(ctx, from, c.Service, c.Message)
-	stopKeepAlives()
+	WillWait(j)
+	result, err := services.Call(j, j.req.From, c.Service, c.Message)
 	if refusal, refused := err.(Refusal); refused { //nolint:errorlint // another node's, if wrapped, is not ours
-		return respond(stream, &reply{Refusal: refusal}, nil)
+		return refusal
 	} else if err != nil || len(result) > MaxResult {
-		return respond(stream, &reply{Refusal: Busy}, nil)
+		return Busy
 	}
-	if len(result) > pagemesh.PageSize {
-		stream.SetPriority(bulk, false)
+	r := reply{Length: uint32(len(result))}
+	for !j.responder.wire.single && len(result) > maxSmall {
+		if err := cmp.Or(j.Err(), j.respond(j, r, result[:maxSmall])); err != nil {
+			return err
+		}
+		result = result[maxSmall:]
 	}
-	return respond(stream, &reply{Length: uint32(len(result))}, result)
+	return j.respond(j, r, result)
 }

@@ -9,7 +9,6 @@ import (
 	"net/netip"
 	"os"
 	"sync"
-	"sync/atomic"
 	"syscall"
 	"time"
 	"unsafe"
@@ -26,18 +25,18 @@ const socketBuffer = 7 << 20
 // socket is QUIC's UDP socket. A net.UDPConn would do, but most of the CPU would go into waking threads:
 //   - Go's poller wakes one whenever a packet has left. So it watches an epoll of ours, which reports arrivals alone.
 //   - Each system call wakes Go's monitor thread. So those that cannot block are made raw.
-//   - Packets are read one by one. Here the kernel joins them, and they gather during a stream: see refill.
+//   - Packets are read one by one. Here the kernel joins them.
 type socket struct {
 	file, epoll  *os.File
 	raw, arrival syscall.RawConn // of those two
 	local        *net.UDPAddr
 	family       int
 	zones        sync.Map // from the name of an interface to its index
-	// expected is the bytes of the replies that calls are waiting for.
-	expected atomic.Int64
-	// gather is how long packets are left to gather during a stream, or 0.
-	gather time.Duration
-	inbox  inbox
+	inbox        inbox
+	// fd is file's. Going through raw would allocate for each packet.
+	fd      int
+	closing sync.RWMutex // is shared by writers, so that fd is not closed under them
+	closed  bool
 }
 
 var _ quic.OOBCapablePacketConn = (*socket)(nil)
@@ -67,7 +66,8 @@ func (s *socket) adopt(original int) error {
 		return err
 	}
 	blocking := unix.SetNonblock(fd, false)
-	s.file = os.NewFile(uintptr(fd), "udp")
+	s.fd, s.file = fd, os.NewFile(uintptr(fd), "udp")
+	s.inbox.poll = s.poll
 	epoll, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
 	if err != nil {
 		return err
@@ -80,7 +80,7 @@ func (s *socket) adopt(original int) error {
 	s.family, err = unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_DOMAIN)
 	return errors.Join(blocking, polled, err,
 		unix.SetsockoptTimeval(fd, unix.SOL_SOCKET, unix.SO_SNDTIMEO, &unix.Timeval{Sec: 1}),
-		unix.EpollCtl(epoll, unix.EPOLL_CTL_ADD, fd, &unix.EpollEvent{}))
+		unix.EpollCtl(epoll, unix.EPOLL_CTL_ADD, fd, &unix.EpollEvent{Events: unix.EPOLLIN}))
 }
 
 func control(raw syscall.RawConn, do func(fd int) error) (err error) {
@@ -99,16 +99,19 @@ func (s *socket) WriteMsgUDP(b, oob []byte, addr *net.UDPAddr) (n, oobn int, err
 	if header.Namelen, err = s.encodeAddr(addr, &name); err != nil {
 		return 0, 0, err
 	}
-	return len(b), len(oob), control(s.raw, func(fd int) error {
-		_, _, errno := unix.RawSyscall(unix.SYS_SENDMSG, uintptr(fd), uintptr(unsafe.Pointer(&header)), unix.MSG_DONTWAIT)
-		if errno == unix.EAGAIN {
-			_, _, errno = unix.Syscall(unix.SYS_SENDMSG, uintptr(fd), uintptr(unsafe.Pointer(&header)), 0)
-		}
-		if errno == 0 || errno == unix.EAGAIN || errno == unix.EINTR { // QUIC sends again what is lost
-			return nil
-		}
-		return os.NewSyscallError("sendmsg", errno) // QUIC knows a failure of offload by this type
-	})
+	s.closing.RLock()
+	defer s.closing.RUnlock()
+	if s.closed {
+		return 0, 0, net.ErrClosed
+	}
+	_, _, errno := unix.RawSyscall(unix.SYS_SENDMSG, uintptr(s.fd), uintptr(unsafe.Pointer(&header)), unix.MSG_DONTWAIT)
+	if errno == unix.EAGAIN {
+		_, _, errno = unix.Syscall(unix.SYS_SENDMSG, uintptr(s.fd), uintptr(unsafe.Pointer(&header)), 0)
+	}
+	if errno == 0 || errno == unix.EAGAIN || errno == unix.EINTR { // QUIC sends again what is lost
+		return len(b), len(oob), nil
+	}
+	return 0, 0, os.NewSyscallError("sendmsg", errno) // QUIC knows a failure of offload by this type
 }
 
 func (s *socket) WriteTo(b []byte, addr net.Addr) (int, error) {
@@ -116,7 +119,14 @@ func (s *socket) WriteTo(b []byte, addr net.Addr) (int, error) {
 	return n, err
 }
 
-func (s *socket) Close() error                          { return errors.Join(s.epoll.Close(), s.file.Close()) }
+// Close closes the epoll first, which waits for the reader.
+func (s *socket) Close() error {
+	s.closing.Lock()
+	defer s.closing.Unlock()
+	s.closed = true
+	return errors.Join(s.epoll.Close(), s.file.Close())
+}
+
 func (s *socket) LocalAddr() net.Addr                   { return s.local }
 func (s *socket) SyscallConn() (syscall.RawConn, error) { return s.raw, nil }
 func (s *socket) SetReadDeadline(t time.Time) error     { return s.epoll.SetReadDeadline(t) }

@@ -6,7 +6,6 @@ import (
 	"net/netip"
 	"sync"
 	"testing"
-	"time"
 
 	"github.com/pagemesh/pagemesh"
 )
@@ -29,17 +28,15 @@ func TestSocketsOfEachFamily(t *testing.T) {
 	}
 }
 
-func TestStreamArrivesWhilePacketsGather(t *testing.T) {
+func TestPingFollowsAStream(t *testing.T) {
 	asker, holder := listen(t, anyPort, oldKey), listen(t, anyPort, oldKey)
-	asker.socket.gather = time.Millisecond // read only once a stream is expected
 	holder.Serve(new(stub))
 	var forwards sync.WaitGroup
 	for range 16 {
 		forwards.Go(func() { wantBlock(t, asker, holder) })
 	}
 	forwards.Wait()
-	// Arrivals must wake the reader again, now that no stream does.
-	if err := asker.Ping(t.Context(), holder.self); err != nil || asker.socket.expected.Load() != 0 {
-		t.Errorf("a ping gives %v, and %d bytes are still expected", err, asker.socket.expected.Load())
+	if err := asker.Ping(t.Context(), holder.self); err != nil {
+		t.Errorf("a ping gives %v", err)
 	}
 }

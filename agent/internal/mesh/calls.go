@@ -22,10 +22,9 @@ func (m *Mesh) Forward(ctx context.Context, holder pagemesh.Node, f transport.Fo
 	if c == nil {
 		return errDisconnected
 	}
-	var delivery transport.Delivery
-	err := c.health.call(ctx, holder, asHolder, func(ctx context.Context) (err error) {
+	return c.health.call(ctx, holder, asHolder, func(ctx context.Context) error {
 		start := time.Now()
-		delivery, err = c.endpoint.Forward(ctx, holder, f, data)
+		delivery, err := c.endpoint.ForwardInto(ctx, holder, f, data, sums)
 		m.counters.count(err)
 		if err == nil {
 			m.meter.Peer.Since(start)
@@ -34,8 +33,6 @@ func (m *Mesh) Forward(ctx context.Context, holder pagemesh.Node, f transport.Fo
 		}
 		return err
 	})
-	copy(sums, delivery.Sums)
-	return err
 }
 
 func (c *counters) count(err error) {

@@ -22,11 +22,12 @@ const (
 	Corrupt Reason = "corrupt"
 )
 
-type role bool
+type role int
 
 const (
-	asHolder      role = true
-	asCoordinator role = false
+	asHolder role = iota
+	asCoordinator
+	roles
 )
 
 const (
@@ -45,6 +46,8 @@ var errAvoided = errors.New("the node is being avoided")
 // needs many seconds to notice a death; a reader may wait for it only once.
 type health struct {
 	log *slog.Logger
+	// abort is transport.Endpoint.Abort.
+	abort func(node pagemesh.Node, cause error, forwardsOnly bool)
 	// trouble has a value after a peer has fallen silent.
 	trouble chan struct{}
 
@@ -60,14 +63,13 @@ type standing struct {
 	until   time.Time
 	penalty time.Duration
 	pace    pace
-	calls   map[*pending]role
+	// inProgress counts the calls.
+	inProgress [roles]int
 }
 
-type pending struct{ cancel context.CancelCauseFunc }
-
-func newHealth(log *slog.Logger) *health {
+func newHealth(log *slog.Logger, abort func(pagemesh.Node, error, bool)) *health {
 	return &health{
-		log: log, trouble: make(chan struct{}, 1),
+		log: log, abort: abort, trouble: make(chan struct{}, 1),
 		peers: map[pagemesh.Node]*standing{}, troubled: map[pagemesh.Node]*standing{},
 	}
 }
@@ -75,7 +77,7 @@ func newHealth(log *slog.Logger) *health {
 func (h *health) standing(node pagemesh.Node) *standing {
 	s := h.peers[node]
 	if s == nil {
-		s = &standing{calls: map[*pending]role{}}
+		s = new(standing)
 		h.peers[node] = s
 	}
 	return s
@@ -93,28 +95,25 @@ func (s *standing) avoided(r role) Reason {
 
 // call makes a call unless the peer is avoided, and learns from how it ends.
 func (h *health) call(ctx context.Context, node pagemesh.Node, r role, do func(context.Context) error) error {
-	ctx, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
-	p := &pending{cancel}
 	h.mu.Lock()
 	s := h.standing(node)
 	if s.avoided(r) != "" || h.inARow >= cutOffAfter {
 		h.mu.Unlock()
 		return errAvoided
 	}
-	s.calls[p] = r
+	s.inProgress[r]++
 	h.mu.Unlock()
 
 	err := do(ctx)
 
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	delete(s.calls, p)
+	s.inProgress[r]--
 	_, refused := errors.AsType[transport.Refusal](err)
 	switch {
 	case err == nil || refused:
 		h.inARow = 0
-	case ctx.Err() != nil || h.peers[node] != s:
+	case ctx.Err() != nil || errors.Is(err, errAvoided) || h.peers[node] != s:
 	case errors.Is(err, transport.ErrCorrupt):
 		h.punish(node, s, Corrupt, err)
 	case errors.Is(err, transport.ErrStalled) && r == asHolder:
@@ -131,9 +130,7 @@ func (h *health) silence(node pagemesh.Node, s *standing, cause error) {
 	s.silent = true
 	h.troubled[node] = s
 	h.inARow++
-	for p := range s.calls {
-		p.cancel(errAvoided)
-	}
+	h.abort(node, errAvoided, false)
 	select {
 	case h.trouble <- struct{}{}:
 	default:
@@ -156,11 +153,7 @@ func (h *health) punish(node pagemesh.Node, s *standing, why Reason, cause error
 	h.log.Log(context.Background(), level, "avoiding a "+string(why)+" node", "node", node.Name, "address", node.Addr, "for", s.penalty, "error", cause)
 	s.reason, s.until, s.pace.spell = why, time.Now().Add(s.penalty), 0
 	h.troubled[node] = s
-	for p, r := range s.calls {
-		if r == asHolder {
-			p.cancel(errAvoided)
-		}
-	}
+	h.abort(node, errAvoided, true)
 }
 
 // answered takes note of a reply to a ping, and reports whether the peer had been silent.

@@ -17,7 +17,9 @@ var peerA, peerB, peerC = pagemesh.Node{Name: "a"}, pagemesh.Node{Name: "b"}, pa
 
 // withHealth runs a test on a fake clock.
 func withHealth(t *testing.T, test func(*testing.T, *health)) {
-	synctest.Test(t, func(t *testing.T) { test(t, newHealth(slog.New(slog.DiscardHandler))) })
+	synctest.Test(t, func(t *testing.T) {
+		test(t, newHealth(slog.New(slog.DiscardHandler), func(pagemesh.Node, error, bool) {}))
+	})
 }
 
 // tried makes a call that would end in err, and reports whether it was let through.
@@ -83,15 +85,32 @@ func TestFailureEndsTheCallsThatWait(t *testing.T) {
 	for cause, want := range map[error]int{transport.ErrSilent: 2, transport.ErrCorrupt: 1, transport.Busy: 0} {
 		withHealth(t, func(t *testing.T, h *health) {
 			ended := make(chan error, 2)
-			for _, r := range []role{asHolder, asCoordinator} {
+			waits := [roles]chan error{make(chan error, 1), make(chan error, 1)}
+			h.abort = func(_ pagemesh.Node, cause error, forwardsOnly bool) {
+				waits[asHolder] <- cause
+				if !forwardsOnly {
+					waits[asCoordinator] <- cause
+				}
+			}
+			for r := range roles {
 				go func() {
-					ended <- h.call(t.Context(), peerA, r, func(ctx context.Context) error { <-ctx.Done(); return context.Cause(ctx) })
+					ended <- h.call(t.Context(), peerA, r, func(ctx context.Context) error {
+						select {
+						case err := <-waits[r]:
+							return err
+						case <-ctx.Done():
+							return ctx.Err()
+						}
+					})
 				}()
 			}
 			synctest.Wait()
 			tried(h, peerA, asHolder, cause)
 			if synctest.Wait(); len(ended) != want || want > 0 && !errors.Is(<-ended, errAvoided) {
 				t.Errorf("%q has not ended %d calls", cause, want)
+			}
+			if (h.reason(peerA) == Silent) != errors.Is(cause, transport.ErrSilent) {
+				t.Errorf("after %q and the calls that it has ended, the node is %q", cause, h.reason(peerA))
 			}
 		})
 	}

@@ -100,7 +100,7 @@ func (m *Mesh) Connect(c Config) error {
 	for _, addr := range c.Known {
 		cluster.Suggest(addr)
 	}
-	conn := &connection{Config: c, endpoint: endpoint, cluster: cluster, health: newHealth(m.log)}
+	conn := &connection{Config: c, endpoint: endpoint, cluster: cluster, health: newHealth(m.log, endpoint.Abort)}
 	conn.roster.Store(newRoster(cluster.Members()).of(c.Self.Name))
 	ctx, stop := context.WithCancel(context.Background())
 	conn.stop = stop

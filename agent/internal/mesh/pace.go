@@ -67,12 +67,7 @@ func (h *health) delivered(node pagemesh.Node, bytes int, took time.Duration) {
 
 func (h *health) activeHolders() (n int) {
 	for _, s := range h.peers {
-		for _, r := range s.calls {
-			if r == asHolder {
-				n++
-				break
-			}
-		}
+		n += min(1, s.inProgress[asHolder])
 	}
 	return n
 }

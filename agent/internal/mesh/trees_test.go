@@ -15,7 +15,7 @@ import (
 
 // treesOf returns the trees as a member sees them, without a socket.
 func treesOf(self membership.Member, r *roster) (*Trees, *connection) {
-	m, c := &Mesh{}, &connection{Config: Config{Self: self}, health: newHealth(slog.New(slog.DiscardHandler))}
+	m, c := &Mesh{}, &connection{Config: Config{Self: self}, health: newHealth(slog.New(slog.DiscardHandler), func(pagemesh.Node, error, bool) {})}
 	c.roster.Store(r)
 	m.current.Store(c)
 	return NewTrees(m), c

@@ -35,9 +35,11 @@ func FuzzLaneMessage(f *testing.F) {
 	})
 }
 
-func checkLaneMessage[M message](t *testing.T, input []byte, m M) {
+func checkLaneMessage(t *testing.T, input []byte, m message) {
 	rest := bytes.NewReader(input)
-	call, body, err := decodeMessage(rest, rest, m)
+	w := &wire{in: rest}
+	call, err := w.read(m, new(fields))
+	body := &w.body
 	if err != nil && !errors.Is(err, errKeepAlive) {
 		return
 	}
@@ -46,7 +48,7 @@ func checkLaneMessage[M message](t *testing.T, input []byte, m M) {
 		t.Fatalf("call %d has a body of %d bytes (%v)", call, body.N, err)
 	}
 	whole := headSize + 4 + number(headSize) + body.N
-	if err := skip(body); (err == nil) != (whole <= rest.Size()) || err == nil && rest.Size()-int64(rest.Len()) != whole {
+	if err := w.skip(); (err == nil) != (whole <= rest.Size()) || err == nil && rest.Size()-int64(rest.Len()) != whole {
 		t.Fatalf("a message of %d bytes leaves %d of %d (%v)", whole, rest.Len(), rest.Size(), err)
 	}
 }
