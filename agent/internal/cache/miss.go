@@ -1,6 +1,8 @@
 package cache
 
 import (
+	"slices"
+
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/buffer"
 	"github.com/pagemesh/pagemesh/agent/internal/policy"
@@ -19,6 +21,9 @@ type Miss struct {
 	Doubted bool
 	epoch   uint64
 	buffer  *buffer.Buffer
+	// first and list spare a miss of one block two allocations.
+	first Flight
+	list  [1]*Flight
 }
 
 // Flight is the fetch of one block's part of a Miss. Peers may wait for it.
@@ -76,10 +81,14 @@ func (f *File) Begin(view *View, direct bool, offset int64, into *buffer.Buffer)
 	for *last != nil {
 		last = &(*last).next
 	}
-	m.Flights = make([]*Flight, len(extents))
+	m.Flights = slices.Grow(m.list[:0], len(extents))
 	for i, e := range extents {
-		fl := &Flight{Extent: e, Data: data[e.Offset()-offset:][:e.Length(f.version.Size)], miss: m}
-		m.Flights[i], *last = fl, fl
+		fl := &m.first
+		if i > 0 {
+			fl = new(Flight)
+		}
+		*fl = Flight{Extent: e, Data: data[e.Offset()-offset:][:e.Length(f.version.Size)], miss: m}
+		m.Flights, *last = append(m.Flights, fl), fl
 		last = &fl.next
 	}
 	return m

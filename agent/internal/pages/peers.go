@@ -62,7 +62,7 @@ func (s *peers) locate(ctx context.Context, r *request) {
 	useHints := len(s.hints) > 0 && scattered(r) && !r.parts[0].forOrigin
 	if useHints {
 		if holder, ok := s.hints.find(r); ok {
-			r.hinted, r.answer.Turns = true, []coordinator.Turn{{Extent: r.parts[0].Extent, Holder: holder}}
+			r.hinted, r.answer.Turns = true, append(r.onlyTurn[:0], coordinator.Turn{Extent: r.parts[0].Extent, Holder: holder})
 			return
 		}
 	}

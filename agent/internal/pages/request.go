@@ -5,6 +5,7 @@ import (
 	"context"
 	"math"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -29,6 +30,10 @@ type request struct {
 	// Once located is set, answer names the holders. It is a hint's if hinted is set, and else the coordinator's.
 	located, hinted bool
 	answer          coordinator.Answer
+
+	// These spare a miss of one block two allocations.
+	onlyPart [1]part
+	onlyTurn [1]coordinator.Turn
 }
 
 // part is a request's pages in one block.
@@ -43,15 +48,14 @@ type part struct {
 }
 
 func (f *Fetcher) newRequest(m *cache.Miss, flights []*cache.Flight, origin Origin) *request {
-	share, parts := math.Float64frombits(f.originShare.Load()), make([]part, len(flights))
-	for i, fl := range flights {
+	r := &request{Fetcher: f, miss: m, origin: origin, sources: f.sources, data: flights[0].Data[:length(flights)], offset: flights[0].Extent.Offset()}
+	r.parts = slices.Grow(r.onlyPart[:0], len(flights))
+	for _, fl := range flights {
 		fl.Source = cache.FromDisk // see part.got
-		parts[i] = part{Flight: fl, missing: fl.Extent.Pages, sums: make([]pagemesh.Sum, fl.Extent.Pages.Count()), forOrigin: rand.Float64() < share}
+		forOrigin := rand.Float64() < math.Float64frombits(f.originShare.Load())
+		r.parts = append(r.parts, part{Flight: fl, missing: fl.Extent.Pages, sums: make([]pagemesh.Sum, fl.Extent.Pages.Count()), forOrigin: forOrigin})
 	}
-	return &request{
-		Fetcher: f, miss: m, origin: origin, parts: parts, sources: f.sources,
-		data: flights[0].Data[:length(flights)], offset: flights[0].Extent.Offset(),
-	}
+	return r
 }
 
 // split runs step for all parts side by side, and sends each on to the remaining sources by itself.
