@@ -9,7 +9,6 @@ package ledger
 import (
 	"errors"
 	"fmt"
-	"math/bits"
 	"os"
 	"sync"
 	"sync/atomic"
@@ -45,6 +44,15 @@ var decoder = func() cbor.DecMode {
 // Kind tells the records of one type from the others. 0 is not a kind.
 type Kind uint32
 
+// The next worker may be of a later release: add kinds and fields, but change the meaning of none.
+const (
+	KindInode Kind = iota + 1
+	KindOpen
+	KindLockOwner
+	KindRetry
+	KindDeferredOpen
+)
+
 // Record is a type that a ledger can hold. Its fields are encoded as CBOR, so a
 // later release may add some.
 type Record interface{ Kind() Kind }
@@ -68,15 +76,21 @@ type Ledger struct {
 	file   *os.File
 	memory []byte
 	cells  []cell
+	// used has a bit for each cell. Cells are taken and freed without a lock, because every open does that.
+	used   []atomic.Uint64
+	bitmap []byte // the memory of used
 
-	mu     sync.Mutex // guards the rest
-	used   []uint64
-	lowest int // no group below it has a free cell
-	freed  int // cells freed since the last trim
+	growing sync.Mutex   // held while the file grows
+	groups  atomic.Int64 // in the file
+	lowest  atomic.Int64 // the first group that is likely to have a free cell
+	freed   atomic.Int64 // cells, of which every growCells-th starts a trim
+
+	table   DescriptorTable
+	claimed []int
 }
 
 // Open maps a ledger, which is empty if the file is. It takes over the file.
-func Open(file *os.File) (*Ledger, error) {
+func Open(file *os.File, table DescriptorTable) (*Ledger, error) {
 	info, err := file.Stat()
 	if err != nil {
 		return nil, err
@@ -88,15 +102,21 @@ func Open(file *os.File) (*Ledger, error) {
 	if err != nil {
 		return nil, fmt.Errorf("map the ledger: %w", err)
 	}
-	l := &Ledger{
-		file: file, memory: memory,
-		cells: unsafe.Slice((*cell)(unsafe.Pointer(&memory[0])), maxCells),
-		used:  make([]uint64, min(info.Size()/cellSize, maxCells)/groupCells),
+	bitmap, err := unix.Mmap(-1, 0, maxCells/8, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_NORESERVE)
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("map the ledger: %w", err), unix.Munmap(memory))
 	}
+	l := &Ledger{
+		file: file, memory: memory, bitmap: bitmap, table: table,
+		cells: unsafe.Slice((*cell)(unsafe.Pointer(&memory[0])), maxCells),
+		used:  unsafe.Slice((*atomic.Uint64)(unsafe.Pointer(&bitmap[0])), maxCells/groupCells),
+	}
+	l.groups.Store(min(info.Size()/cellSize, maxCells) / groupCells)
+	l.used[0].Store(1) // Ref 0 is never given out
 	// Cells that no record reaches were left by a kill, and are free.
 	for first := range l.firstCells(info.Size()) {
 		for ref := first; l.valid(ref) && !l.isUsed(ref); ref = l.cells[ref].next {
-			l.used[ref/groupCells] |= 1 << (ref % groupCells)
+			l.used[ref/groupCells].Or(1 << (ref % groupCells))
 		}
 	}
 	return l, nil
@@ -122,11 +142,15 @@ func (l *Ledger) firstCells(size int64) func(func(Ref) bool) {
 	}
 }
 
-func (l *Ledger) valid(ref Ref) bool  { return ref != 0 && int(ref/groupCells) < len(l.used) }
-func (l *Ledger) isUsed(ref Ref) bool { return l.used[ref/groupCells]&(1<<(ref%groupCells)) != 0 }
+func (l *Ledger) valid(ref Ref) bool { return ref != 0 && int64(ref/groupCells) < l.groups.Load() }
+func (l *Ledger) isUsed(ref Ref) bool {
+	return l.used[ref/groupCells].Load()&(1<<(ref%groupCells)) != 0
+}
 
 // Close unmaps the ledger. The records stay in the file.
-func (l *Ledger) Close() error { return errors.Join(unix.Munmap(l.memory), l.file.Close()) }
+func (l *Ledger) Close() error {
+	return errors.Join(unix.Munmap(l.memory), unix.Munmap(l.bitmap), l.file.Close())
+}
 
 // Words returns the changeable part of a record, until the record is deleted.
 func (l *Ledger) Words(ref Ref) *Words { return &l.cells[ref].words }
@@ -137,8 +161,6 @@ func Put[R Record](l *Ledger, record R, words [4]uint64) (Ref, error) {
 	if err != nil {
 		return 0, err
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
 	var first Ref
 	for link := &first; len(data) > 0; link = &l.cells[*link].next {
 		ref, err := l.allocate()
@@ -163,24 +185,19 @@ func (l *Ledger) Delete(ref Ref) {
 		return // an empty file has no cell 0, and touching it would be fatal
 	}
 	l.cells[ref].kind.Store(0)
-	l.mu.Lock()
-	defer l.mu.Unlock()
 	l.release(ref)
-	if l.freed >= growCells {
-		l.trim()
-	}
 }
 
 // Each decodes every record of R's kind. visit may delete the one that it is
 // given. Nothing may Put meanwhile.
 func Each[R Record](l *Ledger, visit func(Ref, R)) error {
 	var kind R
-	for first := range l.firstCells(int64(len(l.used)) * groupCells * cellSize) {
+	for first := range l.firstCells(l.groups.Load() * groupSize) {
 		if Kind(l.cells[first].kind.Load()) != kind.Kind() {
 			continue
 		}
 		var data []byte
-		for ref, left := first, len(l.used)*groupCells; ref != 0; ref, left = l.cells[ref].next, left-1 {
+		for ref, left := first, l.groups.Load()*groupCells; ref != 0; ref, left = l.cells[ref].next, left-1 {
 			// A link beyond the end would lead into another record once the file has grown.
 			if !l.valid(ref) || left == 0 {
 				return fmt.Errorf("record %d of the ledger is damaged: its chain of cells has no end", first)
@@ -195,49 +212,4 @@ func Each[R Record](l *Ledger, visit func(Ref, R)) error {
 		visit(first, record)
 	}
 	return nil
-}
-
-func (l *Ledger) allocate() (Ref, error) {
-	for ; ; l.lowest++ {
-		if l.lowest == len(l.used) {
-			cells := len(l.used)*groupCells + growCells
-			if cells > maxCells {
-				return 0, ErrFull
-			}
-			if err := l.file.Truncate(int64(cells) * cellSize); err != nil {
-				return 0, err
-			}
-			l.used = append(l.used, make([]uint64, growCells/groupCells)...)
-		}
-		l.used[0] |= 1 // Ref 0 is never given out
-		if group := &l.used[l.lowest]; *group != ^uint64(0) {
-			i := bits.TrailingZeros64(^*group)
-			*group |= 1 << i
-			return Ref(l.lowest*groupCells + i), nil
-		}
-	}
-}
-
-func (l *Ledger) release(ref Ref) {
-	for ; l.valid(ref) && l.isUsed(ref); ref = l.cells[ref].next {
-		l.used[ref/groupCells] &^= 1 << (ref % groupCells)
-		l.lowest = min(l.lowest, int(ref/groupCells))
-		l.freed++
-	}
-}
-
-// trim gives the memory of empty groups back to the kernel.
-func (l *Ledger) trim() {
-	l.freed = 0
-	for start := 0; start < len(l.used); start++ {
-		end := start
-		for end < len(l.used) && l.used[end] == 0 {
-			end++
-		}
-		if end > start {
-			// If this fails, the memory is merely kept.
-			_ = unix.Fallocate(int(l.file.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, int64(start)*groupSize, int64(end-start)*groupSize)
-			start = end
-		}
-	}
 }

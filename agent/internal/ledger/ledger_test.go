@@ -49,7 +49,7 @@ func memory(t testing.TB) *os.File {
 func open(t testing.TB, file *os.File) *Ledger {
 	fd, err := unix.Dup(int(file.Fd()))
 	must(t, err)
-	l, err := Open(os.NewFile(uintptr(fd), "ledger"))
+	l, err := Open(os.NewFile(uintptr(fd), "ledger"), 1)
 	must(t, err)
 	t.Cleanup(func() { must(t, l.Close()) })
 	return l
@@ -77,10 +77,10 @@ func wantNotes(t *testing.T, l *Ledger, want map[Ref]entry) {
 }
 
 func usedCells(l *Ledger) (n int) {
-	for _, group := range l.used {
-		n += bits.OnesCount64(group)
+	for group := range l.groups.Load() {
+		n += bits.OnesCount64(l.used[group].Load())
 	}
-	return n - int(l.used[0]&1)
+	return n - 1 // cell 0
 }
 
 func TestRecordsSurviveReopening(t *testing.T) {
@@ -208,7 +208,7 @@ func FuzzDamagedLedger(f *testing.F) {
 		must(t, err)
 		must(t, file.Truncate(int64(size)))
 		if size%group != 0 {
-			if _, err := Open(file); err == nil {
+			if _, err := Open(file, 1); err == nil {
 				t.Fatal("a ledger that ends inside a group was opened")
 			}
 			must(t, file.Truncate(int64(size)/group*group+group))

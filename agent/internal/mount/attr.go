@@ -7,201 +7,148 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/catalog"
 	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
+	"github.com/pagemesh/pagemesh/agent/internal/inode"
+	"github.com/pagemesh/pagemesh/agent/internal/openfile"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
-// GetAttr is part of fuse.RawFileSystem.
 func (fs *FS) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
-	n := fs.find(fusedev.Node(in.NodeId))
-	if n == nil {
-		return fuse.Status(unix.ESTALE)
-	}
-	if in.Flags()&fuse.FUSE_GETATTR_FH == 0 && fs.closing() {
-		if who, err := caller(&in.InHeader); err != nil || fs.guardWay(&in.InHeader, who, in.NodeId) != nil {
-			return fuse.EACCES
+	return fs.serve(&in.InHeader, func(r *request) error {
+		n, byHandle := r.inode, in.Flags()&fuse.FUSE_GETATTR_FH != 0
+		if !byHandle && fs.Inodes.Revoking() && r.identify() != nil {
+			return unix.EACCES
 		}
-	}
-	if fs.sharedAttr(&in.InHeader, n, out) {
-		return fuse.OK
-	}
-	mode := fs.modeOf(n)
-	if in.Flags()&fuse.FUSE_GETATTR_FH != 0 {
-		return fs.getOpenAttr(in, mode, out)
-	}
-	get := func(o *op) error {
-		n.dirty.Store(false) // NFS sends the writes to learn the times
-		freshness, _ := fs.freshness(n, mode, origin.Whole)
-		since := cache.Now()
-		a, err := o.stat(n, freshness)
-		if err == nil {
-			out.SetTimeout(fs.tell(o.call, n, &a, since, mode.lease(fs.Lease), &out.Attr))
-		}
-		return err
-	}
-	// The attributes of an open file need no right, so the caller's groups need not be read.
-	if opener := fs.opener(n); opener != nil {
-		return fs.as(forNames, opener, &in.InHeader, get)
-	}
-	return fs.asCaller(&in.InHeader, get)
-}
-
-// getOpenAttr serves a kernel that is about to read or seek, and wants the size.
-func (fs *FS) getOpenAttr(in *fuse.GetAttrIn, mode mode, out *fuse.AttrOut) fuse.Status {
-	var (
-		file *cache.File
-		view = cache.View{Keep: true}
-	)
-	status := fs.onHandle(forNames, &in.InHeader, in.Fh(), func(o *op, h held) error {
-		freshness, forced := fs.freshness(o.node, mode, origin.Cached)
-		dirty := o.node.dirty.Load() && !forced
-		if dirty {
-			freshness = origin.SizeOnly
-		}
-		since := cache.Now()
-		a, err := h.file.Stat("", freshness)
-		if err != nil {
-			return err
-		}
-		resized := fs.toldSize(o.node) != int64(a.Size)
-		// The times of a file with unsent writes are not final, so stat must not see them.
-		if lease := fs.tell(o.call, o.node, &a, since, mode.lease(fs.Lease), &out.Attr); !dirty {
-			out.SetTimeout(lease)
-		}
-		// A purge makes the kernel ignore this reply. If that has a new size, the kernel drops the pages itself.
-		if file = h.cache; file != nil && mode.exact() && !resized {
-			view = file.Open(a.Version(), since, false)
-		}
-		return nil
-	})
-	// Each read() is then like an open, but that we drop the pages for it.
-	if status.Ok() && !view.Keep {
-		if status = fs.status(fs.Outside.Purge(fs.Conn.Call(&in.InHeader), fusedev.Span{Node: fusedev.Node(in.NodeId)})); status.Ok() {
-			file.Used(&view)
-		}
-	}
-	return status
-}
-
-func (fs *FS) opener(n *node) *origin.Cred {
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	if len(n.opens) > 0 {
-		return n.opens[0].who
-	}
-	return nil
-}
-
-const rightsAttrs = fuse.FATTR_MODE | fuse.FATTR_UID | fuse.FATTR_GID
-
-// SetAttr is part of fuse.RawFileSystem.
-func (fs *FS) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
-	return fs.asCaller(&in.InHeader, func(o *op) error {
-		mode := fs.modeOf(o.node)
-		// A file that was open for writing before its tree became immutable stays so.
-		if _, byHandle := in.GetFh(); !byHandle {
-			if err := mode.change(); err != nil {
-				return err
-			}
-		}
-		if in.Valid&rightsAttrs != 0 {
-			o.callInOwn()
-		}
-		if in.Valid&fuse.FATTR_SIZE != 0 {
-			defer o.node.resize()()
-		}
-		return o.reach(o.node, func(fd origin.FD) error {
-			err := o.setAttr(fd, in)
-			if fs.announce(o.node); err != nil {
-				return err
-			}
-			if in.Valid&rightsAttrs != 0 {
-				o.rightsChanged(fd)
-			}
-			since := cache.Now()
-			a, err := fd.Stat("", origin.Whole)
-			if err != nil {
-				return err
-			}
-			fs.mu.Lock()
-			o.node.told.size = int64(a.Size) // the kernel never drops this reply
-			fs.mu.Unlock()
-			out.SetTimeout(fs.tell(o.call, o.node, &a, since, mode.lease(fs.Lease), &out.Attr))
+		if r.attrShared(out) {
 			return nil
+		}
+		if byHandle {
+			return r.getOpenAttr(in.Fh(), out)
+		}
+		// The attributes of an open file need no right, so the caller's groups need not be read.
+		r.who = n.Opens().Opener()
+		if r.who == nil {
+			if err := r.identify(); err != nil {
+				return err
+			}
+		}
+		return r.onOrigin(func() error {
+			openfile.SetDirty(n, false) // NFS sends the writes to learn the times
+			freshness, _ := n.Freshness(n.Mode(), origin.Whole)
+			since := cache.Now()
+			a, err := n.Stat(r.thread, freshness)
+			if err == nil {
+				r.replyAttr(&a, since, out)
+			}
+			return err
 		})
 	})
 }
 
-func (o *op) setAttr(fd origin.FD, in *fuse.SetAttrIn) error {
-	if size, ok := in.GetSize(); ok {
-		if err := o.truncate(fd, in, int64(size)); err != nil {
-			return err
-		}
-	}
-	// Each of these gives -1, which changes nothing, if the request does not set it.
-	uid, setUID := in.GetUID()
-	gid, setGID := in.GetGID()
-	if setUID || setGID {
-		if err := unix.Fchownat(int(fd), "", int(int32(uid)), int(int32(gid)), unix.AT_EMPTY_PATH); err != nil {
-			return err
-		}
-	}
-	if mode, ok := in.GetMode(); ok {
-		if err := unix.Chmod(fd.Path(), mode); err != nil {
-			return err
-		}
-	}
-	if in.Valid&(fuse.FATTR_ATIME|fuse.FATTR_MTIME) == 0 {
-		return nil
-	}
-	stamp := func(set, now uint32, sec uint64, nsec uint32) unix.Timespec {
-		switch {
-		case in.Valid&set == 0:
-			return unix.Timespec{Nsec: unix.UTIME_OMIT}
-		case in.Valid&now != 0: // which takes only the right to write, and the server's clock
-			return unix.Timespec{Nsec: unix.UTIME_NOW}
-		}
-		return unix.Timespec{Sec: int64(sec), Nsec: int64(nsec)}
-	}
-	return unix.UtimesNanoAt(unix.AT_FDCWD, fd.Path(), []unix.Timespec{
-		stamp(fuse.FATTR_ATIME, fuse.FATTR_ATIME_NOW, in.Atime, in.Atimensec),
-		stamp(fuse.FATTR_MTIME, fuse.FATTR_MTIME_NOW, in.Mtime, in.Mtimensec),
-	}, 0)
-}
-
-func (o *op) truncate(fd origin.FD, in *fuse.SetAttrIn, size int64) error {
-	if err := o.call.Err(); err != nil {
-		return err // see Open
-	}
-	// Before and after: the pages are not to be trusted from the change until we have seen its version.
-	file := o.fileOf(o.node)
-	file.Retire()
-	defer file.Retire()
-	defer o.loseRun(o.node)
-	id, byHandle := in.GetFh()
-	if !byHandle {
-		return unix.Truncate(fd.Path(), size)
-	}
-	h, err := o.holdOpen(handleID(id))
+// getOpenAttr serves a kernel that is about to read or seek, and wants the size.
+func (r *request) getOpenAttr(id uint64, out *fuse.AttrOut) error {
+	file, err := r.hold(id)
 	if err != nil {
 		return err
 	}
-	defer h.file.Drop()
-	return unix.Ftruncate(int(h.file.FD), size)
-}
-
-// Access is part of fuse.RawFileSystem. The kernel sends it for access and chdir.
-func (fs *FS) Access(_ <-chan struct{}, in *fuse.AccessIn) fuse.Status {
-	shared := func(who *origin.Cred) (fuse.Status, bool) {
-		return fuse.OK, in.Mask&unix.W_OK == 0 && fs.about(&in.InHeader, who, catalog.Subject{Topic: catalog.Access, Rights: in.Mask}) != nil
-	}
-	return fs.sharedOr(&in.InHeader, shared, func(o *op) error {
-		mode := fs.modeOf(o.node)
-		if err := mode.change(); err != nil && in.Mask&unix.W_OK != 0 {
+	defer file.Drop()
+	n, mode, view := r.inode, r.inode.Mode(), cache.View{Keep: true}
+	r.who = file.Who
+	err = r.onOrigin(func() error {
+		freshness, forced := n.Freshness(mode, origin.Cached)
+		dirty := file.Dirty() && !forced
+		if dirty {
+			freshness = origin.SizeOnly
+		}
+		since := cache.Now()
+		a, err := file.At.Stat("", freshness)
+		if err != nil {
 			return err
 		}
-		return o.reach(o.node, func(fd origin.FD) error {
+		resized := n.ReportedSize() != int64(a.Size)
+		r.replyAttr(&a, since, out)
+		if dirty { // the times of a file with unsent writes are not final, so stat must not see them
+			out.SetTimeout(0)
+		}
+		// A purge makes the kernel ignore this reply. If that has a new size, the kernel drops the pages itself.
+		if file.Pages != nil && mode.Exact() && !resized {
+			view = file.Pages.Open(a.Version(), since, false)
+		}
+		return nil
+	})
+	if err != nil || view.Keep {
+		return err
+	}
+	// Each read() is then like an open, but that we drop the pages for it.
+	if err := r.purge(); err != nil {
+		return err
+	}
+	file.Pages.Used(&view)
+	return nil
+}
+
+// replyAttr answers with attributes of the request's inode, which were asked of the origin after since.
+func (r *request) replyAttr(a *origin.Attr, since cache.Stamp, out *fuse.AttrOut) {
+	if r.report(r.inode, a, since, &out.Attr) {
+		out.SetTimeout(r.inode.Mode().Timeout(r.Inodes.Timeout))
+	}
+}
+
+// report fills in an inode's attributes for the kernel, and says whether that may keep them.
+func (r *request) report(n *inode.Inode, a *origin.Attr, since cache.Stamp, out *fuse.Attr) (keep bool) {
+	keep, grown := n.Report(a, since)
+	if grown {
+		fs, call, size := r.FS, r.call, int64(a.Size)
+		call.Before(func() { fs.extend(call, n, size) })
+	}
+	*out = fuse.Attr{
+		Ino: n.Number, Size: a.Size, Blocks: a.Blocks, Blksize: a.Blksize,
+		Mode: uint32(a.Mode), Nlink: a.Nlink, Owner: fuse.Owner{Uid: a.Uid, Gid: a.Gid},
+		Rdev:  uint32(unix.Mkdev(a.Rdev_major, a.Rdev_minor)),
+		Atime: uint64(a.Atime.Sec), Atimensec: a.Atime.Nsec,
+		Mtime: uint64(a.Mtime.Sec), Mtimensec: a.Mtime.Nsec,
+		Ctime: uint64(a.Ctime.Sec), Ctimensec: a.Ctime.Nsec,
+	}
+	return keep
+}
+
+// extend gives the kernel the size to which another client has grown a file. Left to itself, the kernel would take
+// the size first and drop the pages afterwards, and in between a reader would get the old last page's padding as data.
+// After a purge it ignores the reply that is due, so the size has to go along with the purge.
+func (fs *FS) extend(call *fusedev.Call, n *inode.Inode, size int64) {
+	var last [1]byte
+	readers := openfile.Readers(n)
+	for _, file := range readers[:min(len(readers), 3)] { // one may be closed just now
+		got, err := openfile.Direct{File: file}.ReadAt(call, last[:], size-1, 1)
+		if err != nil {
+			continue
+		}
+		if got == 0 {
+			break // it has shrunk again
+		}
+		if fs.Outside.Purge(call, fusedev.Span{Node: n.ID, Size: size, Last: last[0]}) != nil {
+			return // nobody waits for the reply any more
+		}
+		if n.Writing() { // a program here may have written that very byte meanwhile
+			_ = fs.Outside.Purge(call, fusedev.Span{Node: n.ID, Offset: size - 1})
+		}
+		break
+	}
+	n.Backed(size)
+}
+
+// Access is sent for access and chdir.
+func (fs *FS) Access(_ <-chan struct{}, in *fuse.AccessIn) fuse.Status {
+	return fs.forCaller(&in.InHeader, func(r *request) error {
+		mode := r.inode.Mode()
+		if in.Mask&unix.W_OK == 0 && r.askShared(catalog.Subject{Topic: catalog.Access, Rights: in.Mask}) != nil {
+			return nil
+		}
+		if err := mode.MayChange(); err != nil && in.Mask&unix.W_OK != 0 {
+			return err
+		}
+		return r.withDescriptor(func(fd origin.FD) error {
 			// NFS keeps its verdicts for as long as it believes the file to be unchanged.
-			if freshness := mode.freshness(origin.Cached); freshness != origin.Cached {
+			if freshness := mode.Freshness(origin.Cached); freshness != origin.Cached {
 				if _, err := fd.Stat("", freshness); err != nil {
 					return err
 				}
@@ -211,46 +158,37 @@ func (fs *FS) Access(_ <-chan struct{}, in *fuse.AccessIn) fuse.Status {
 	})
 }
 
-// Readlink is part of fuse.RawFileSystem.
-func (fs *FS) Readlink(_ <-chan struct{}, h *fuse.InHeader) (target []byte, status fuse.Status) {
-	shared := func(who *origin.Cred) (fuse.Status, bool) {
-		k := fs.about(h, who, catalog.Subject{Topic: catalog.Link})
-		if k == nil || k.Sticky && k.Attr.UID != h.Uid { // see guardPlanted
-			return 0, false
+func (fs *FS) Readlink(_ <-chan struct{}, h *fuse.InHeader) (target []byte, _ fuse.Status) {
+	status := fs.forCaller(h, func(r *request) error {
+		if k := r.askShared(catalog.Subject{Topic: catalog.Link}); k != nil && (!k.Sticky || k.Attr.UID == h.Uid) { // see checkSticky
+			target = k.Text
+			return nil
 		}
-		target = k.Text
-		return fuse.OK, true
-	}
-	status = fs.sharedOr(h, shared, func(o *op) error {
-		return o.reachLink(func(fd origin.FD) error {
+		read := func(fd origin.FD) error {
 			a, err := fd.Stat("", origin.Identity)
 			if err == nil {
-				err = o.guardPlantedNode(o.node, &a)
+				err = r.checkSticky(&a)
 			}
 			if err == nil {
 				target, err = fd.Readlink()
 			}
 			return err
-		})
+		}
+		return r.onOrigin(func() error { return fs.retries.ReachLink(r.forRetry(), r.inode, read) })
 	})
 	return target, status
 }
 
-// StatFs is part of fuse.RawFileSystem.
 func (fs *FS) StatFs(_ <-chan struct{}, h *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
-	fs.askers.add(h)
-	return fs.onNode(h, func(fd origin.FD) error {
-		var s unix.Statfs_t
-		err := origin.Retry(func() error { return unix.Fstatfs(int(fd), &s) })
-		*out = fuse.StatfsOut{
-			Blocks: s.Blocks, Bfree: s.Bfree, Bavail: s.Bavail, Files: s.Files, Ffree: s.Ffree,
-			Bsize: uint32(s.Bsize), Frsize: uint32(s.Frsize), NameLen: uint32(s.Namelen),
-		}
-		return err
+	return fs.forCaller(h, func(r *request) error {
+		fs.statfs.add(r.caller(), r.inode.ID)
+		return r.withDescriptor(func(fd origin.FD) error {
+			s, err := fd.Statfs()
+			*out = fuse.StatfsOut{
+				Blocks: s.Blocks, Bfree: s.Bfree, Bavail: s.Bavail, Files: s.Files, Ffree: s.Ffree,
+				Bsize: uint32(s.Bsize), Frsize: uint32(s.Frsize), NameLen: uint32(s.Namelen),
+			}
+			return err
+		})
 	})
-}
-
-// onNode runs do as the caller, with a descriptor of the request's node.
-func (fs *FS) onNode(h *fuse.InHeader, do func(origin.FD) error) fuse.Status {
-	return fs.asCaller(h, func(o *op) error { return o.reach(o.node, do) })
 }

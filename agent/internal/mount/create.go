@@ -7,71 +7,75 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
+	"github.com/pagemesh/pagemesh/agent/internal/inode"
+	"github.com/pagemesh/pagemesh/agent/internal/once"
+	"github.com/pagemesh/pagemesh/agent/internal/openfile"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
-// Create is part of fuse.RawFileSystem.
 func (fs *FS) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
-	flags := int(in.Flags)&(passedFlags|unix.O_EXCL|unix.O_TRUNC) | unix.O_CREAT
-	return fs.asCaller(&in.InHeader, func(o *op) error {
-		o.dropRetry()
-		return o.create(in, name, place{o.node.id, name}, flags, out)
+	return fs.asCaller(&in.InHeader, func(r *request) error {
+		fs.retries.Drop(r.caller())
+		return r.create(in, name, r.inode.Child(name), int(in.Flags)&(inode.PassedFlags|unix.O_EXCL|unix.O_TRUNC)|unix.O_CREAT, out)
 	})
 }
 
-// Tmpfile is part of fuse.RawFileSystem.
 func (fs *FS) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
-	flags := int(in.Flags)&(passedFlags|unix.O_EXCL) | unix.O_TMPFILE
-	return fs.asCaller(&in.InHeader, func(o *op) error { return o.create(in, ".", place{}, flags, out) })
+	return fs.asCaller(&in.InHeader, func(r *request) error {
+		return r.create(in, ".", inode.Name{}, int(in.Flags)&(inode.PassedFlags|unix.O_EXCL)|unix.O_TMPFILE, out)
+	})
 }
 
-func (o *op) create(in *fuse.CreateIn, name string, at place, flags int, out *fuse.CreateOut) error {
-	if err := o.mayChange(place{o.node.id, name}); err != nil {
+func (r *request) create(in *fuse.CreateIn, base string, name inode.Name, flags int, out *fuse.CreateOut) error {
+	if err := r.inode.MayChange(base); err != nil {
 		return err
 	}
-	if err := o.afford(o.header.Uid); err != nil {
+	if err := r.Files.Afford(r.header.Uid); err != nil {
 		return err
 	}
-	return o.inDirectory(o.node, func(dir origin.FD) error {
+	return r.inDirectory(func(dir origin.FD) error {
 		since := cache.Now()
-		fd, err := o.openNew(dir, in, name, flags)
-		if o.announce(o.node); errors.Is(err, unix.ELOOP) {
-			return errRetry // another client has made a symlink there, which the kernel must follow
+		fd, err := r.openNew(dir, in, base, flags)
+		r.inode.Announce()
+		if errors.Is(err, unix.ELOOP) {
+			return inode.ErrStale // another client has made a symlink there, which the kernel must follow
 		} else if err != nil {
 			return err
 		}
-		found, err := o.node.system.describe(fd, at, since, o.thread.Who(), origin.Cached)
+		found, err := r.inode.FileSystem.Opened(fd, name, since, r.who, origin.Cached)
 		if err != nil {
 			return err
 		}
-		found.created = flags&unix.O_EXCL != 0 || at.parent == 0
-		var n *node
-		if found.attr.Type() != unix.S_IFREG {
-			err = errRetry
-		} else if old := o.known(&found.sighting); old != nil && !found.created {
-			o.isFileOf(old, found) // detaches it if the number has passed to the new file
-		}
-		if err == nil {
-			n, err = o.enter(dir, &found.sighting, &out.EntryOut)
-		}
+		found.Created = flags&unix.O_EXCL != 0 || name.Parent == 0
+		n, err := r.enterCreated(dir, &found.Found, &out.EntryOut)
 		if err != nil {
-			found.fd.Drop()
+			found.Close()
 			return err
 		}
-		o.noteMade(n)
-		h, err := o.grant(n, found, flags, &out.OpenOut)
+		n.MarkMadeHere()
+		file, err := r.grant(n, found, flags, &out.OpenOut)
 		if err == nil && flags&unix.O_TRUNC != 0 {
-			h.cache.Retire()
-			o.loseRun(n)
+			file.Pages.Retire()
+			openfile.DistrustCache(n)
 		}
 		return err
 	})
 }
 
-func (o *op) openNew(dir origin.FD, in *fuse.CreateIn, name string, flags int) (fd origin.FD, err error) {
+func (r *request) enterCreated(dir origin.FD, found *inode.Found, out *fuse.EntryOut) (*inode.Inode, error) {
+	if found.Attr.Type() != unix.S_IFREG {
+		return nil, inode.ErrStale
+	}
+	if old := r.Inodes.Known(found); old != nil && !found.Created {
+		r.isFileOf(old, found) // for its effect
+	}
+	return r.enter(dir, found, out)
+}
+
+func (r *request) openNew(dir origin.FD, in *fuse.CreateIn, base string, flags int) (fd origin.FD, err error) {
 	open := func() error {
-		return o.thread.WithUmask(in.Umask, func() (err error) {
-			fd, err = dir.Open(name, flags, in.Mode&0o7777)
+		return r.thread.WithUmask(in.Umask, func() (err error) {
+			fd, err = dir.Open(base, flags, in.Mode&0o7777)
 			return err
 		})
 	}
@@ -81,9 +85,9 @@ func (o *op) openNew(dir origin.FD, in *fuse.CreateIn, name string, flags int) (
 		err = open()
 		return fd, err
 	}
-	before, err := o.makeOnce(dir, name, o.newAndOwn(unix.S_IFREG), open)
+	before, err := r.contested.Make(r.call, dir, r.inode.Child(base), once.NewOf(r.header.Uid, unix.S_IFREG), open)
 	if before {
-		return openMade(dir, name, flags, mode)
+		return once.OpenMade(dir, base, flags, mode)
 	}
 	return fd, err
 }

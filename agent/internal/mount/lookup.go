@@ -3,160 +3,105 @@ package mount
 import (
 	"cmp"
 	"errors"
+	"path"
+	"slices"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
-	"github.com/pagemesh/pagemesh"
-	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
+	"github.com/pagemesh/pagemesh/agent/internal/inode"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
+	"github.com/pagemesh/pagemesh/agent/internal/policy"
 	"github.com/pagemesh/pagemesh/agent/internal/task"
 )
 
-// sighting is a file as the origin has shown it.
-type sighting struct {
-	at    place // without a parent if the file has no name
-	attr  origin.Attr
-	since cache.Stamp // before the origin was asked
-	// handle is 0 if the file system has none that lasts, and for the root of one.
-	handle pagemesh.Handle
-	// created says that the file is new, whatever its number.
-	created bool
-	// crosses says that the name is a mount point, and that attr may be of any age.
-	crosses bool
-}
-
-// Lookup is part of fuse.RawFileSystem. The kernel never caches its ENOENT, so
-// a new name shows as soon as the origin shows it.
+// Lookup never lets the kernel cache its ENOENT, so a new name shows as soon as the origin shows it.
 func (fs *FS) Lookup(_ <-chan struct{}, h *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	at := place{fusedev.Node(h.NodeId), name}
-	shared := func(who *origin.Cred) (fuse.Status, bool) { return fs.sharedLookup(h, who, name, out) }
-	status := fs.sharedOr(h, shared, func(o *op) error {
-		return o.inDirectory(o.node, func(dir origin.FD) error {
-			s, between, err := o.sight(dir, at, fs.modeAt(at).freshness(origin.Cached))
-			if errors.Is(err, unix.ENOENT) && o.mayBeNew(dir, at) {
-				s, between, err = o.sight(dir, at, origin.FromServer)
-			}
-			if err != nil {
-				return err
-			}
-			if err := cmp.Or(o.guardStacked(dir, unix.X_OK), o.guardSpecial(dir, &s)); err != nil {
-				return err
-			}
-			n, err := o.enter(dir, &s, out)
-			if err != nil {
-				return err
-			}
-			if fs.noteRival(n, &s); between != nil {
-				o.resolve(between, n)
-			}
-			return nil
+	status := fs.forCaller(h, func(r *request) error {
+		mode := r.inode.ModeOf(name)
+		if done, err := r.lookupShared(mode, name, out); done {
+			return err
+		}
+		return r.onOrigin(func() error {
+			return r.inDirectory(func(dir origin.FD) error { return r.lookup(dir, mode, name, out) })
 		})
 	})
-	if !status.Ok() {
-		fs.removeRetry(task.ID(h.Pid), nil).unpin() // the call has failed, and no second try comes
-		return fs.refuseLookup(h, at, status)
+	if status.Ok() {
+		return status
 	}
-	return status
+	fs.retries.Drop(task.ID(h.Pid)) // the call has failed, and no second try comes
+	return fs.refuseLookup(h, name, status)
 }
 
-// look returns what is at a name in the op's directory. It does not wait for the server of a mount there: the
-// kernel would hold the directory's lock meanwhile.
-func (o *op) look(dir origin.FD, at place, f origin.Freshness) (s sighting, err error) {
-	s = sighting{at: at, since: cache.Now()}
-	sys := o.node.system
-	first, err := dir.Stat(at.name, origin.Remembered)
+func (r *request) lookup(dir origin.FD, mode inode.Mode, name string, out *fuse.EntryOut) error {
+	freshness := mode.Freshness(origin.Cached)
+	found, retry, err := r.retries.Look(r.forRetry(), r.inode, dir, name, freshness)
+	if errors.Is(err, unix.ENOENT) && freshness == origin.Cached && r.mayBeNew(dir) {
+		found, retry, err = r.retries.Look(r.forRetry(), r.inode, dir, name, origin.FromServer)
+	}
 	if err != nil {
-		return s, err
+		return err
 	}
-	if first.Device() != sys.device && first.Type() == unix.S_IFDIR {
-		// An automounter has yet to act, and a new FUSE mount does not know its root.
-		if kind := o.kindAt(at, first.Device()); kind.Type != "autofs" && (!kind.FUSE() || first.Ctime.Sec != 0 && first.Ino != 1 || o.named(at) != nil) {
-			s.attr, s.crosses = first, true
-			return s, nil
-		}
+	if err := cmp.Or(r.checkStacked(dir, unix.X_OK), r.checkSpecial(dir, &found)); err != nil {
+		return err
 	}
-	handle := sys.handle(dir, at.name)
-	if s.attr, err = dir.Stat(at.name, f); err != nil || s.attr.Device() != sys.device {
-		return s, err
+	n, err := r.enter(dir, &found, out)
+	if err == nil {
+		r.contested.Found(n, &found)
+		retry.Resolve(n)
 	}
-	if s.handle = handle; s.attr.Ino != first.Ino { // the name has just passed to another file
-		s.handle = sys.handle(dir, at.name)
-	}
-	return s, nil
+	return err
 }
 
-// kindAt returns the kind of the mount at a name.
-func (fs *FS) kindAt(at place, device uint64) origin.Kind {
-	if n := fs.named(at); n != nil && n.system.device == device {
-		return n.system.kind
-	}
-	return origin.KindOf(device)
-}
-
-// enter gives the kernel an entry for a file that was seen in the op's directory.
-func (o *op) enter(dir origin.FD, s *sighting, out *fuse.EntryOut) (*node, error) {
-	n, err := o.intern(dir, s)
+// enter gives the kernel an entry for a file that was found in the request's directory.
+func (r *request) enter(dir origin.FD, found *inode.Found, out *fuse.EntryOut) (*inode.Inode, error) {
+	n, err := r.inode.Enter(r.thread, dir, found)
 	if err != nil {
 		return nil, err
 	}
-	o.deliver(o.call, n, out)
-	mode := o.modeAt(s.at)
-	if lease := o.tell(o.call, n, &s.attr, s.since, mode.lease(o.Lease), &out.Attr); !s.crosses {
-		out.SetAttrTimeout(lease)
+	r.deliver(n, out)
+	timeout := n.RuledMode().Timeout(r.Inodes.Timeout)
+	if r.report(n, &found.Attr, found.Since, &out.Attr) && !found.MountPoint {
+		out.SetAttrTimeout(timeout)
 	}
-	if mode.lease(o.Lease) > 0 {
-		out.SetEntryTimeout(mode.lease(o.leaseEntry(dir, n, &s.attr)))
-	}
+	out.SetEntryTimeout(r.inode.CacheEntry(dir, n, &found.Attr, timeout))
 	return n, nil
 }
 
-// deliver names a node in a reply, and takes its lookup back if that is lost.
-func (fs *FS) deliver(call *fusedev.Call, n *node, out *fuse.EntryOut) {
-	call.After(func(delivered bool) {
+// deliver names an inode in the reply, and takes its lookup back if that is lost.
+func (r *request) deliver(n *inode.Inode, out *fuse.EntryOut) {
+	inodes := r.Inodes
+	r.call.After(func(delivered bool) {
 		if !delivered {
-			fs.Forget(uint64(n.id), 1)
+			inodes.Forget(n.ID, 1)
 		}
 	})
-	out.NodeId = uint64(n.id)
+	out.NodeId = uint64(n.ID)
 }
 
-// guardSpecial refuses a FIFO, socket or device to a caller who may be about to
-// open it without the right. The kernel opens those itself, without a word to
-// us, so their entries have no lease and the lookup has to decide.
-func (o *op) guardSpecial(dir origin.FD, s *sighting) error {
-	if !isSpecial(s.attr.Type()) {
-		return nil
+// refuseLookup returns the error for a lookup that has failed. The kernel drops the entry for everyone then,
+// and detaches the mounts below it. If the name is still there for others, that must not happen.
+func (fs *FS) refuseLookup(h *fuse.InHeader, base string, status fuse.Status) fuse.Status {
+	if slices.Contains([]unix.Errno{unix.ENOENT, unix.ESTALE, unix.ENOTDIR, unix.ENAMETOOLONG}, unix.Errno(status)) {
+		return status
 	}
-	if err := o.guardPlanted(dir, &s.attr); err != nil {
-		return err
+	name := inode.Name{Parent: inode.ID(h.NodeId), Base: base}
+	below, known := fs.Inodes.PathOf(name)
+	if dir := fs.Inodes.Get(name.Parent); !known || dir == nil || !dir.Entered() {
+		return status
 	}
-	fd, err := dir.Open(s.at.name, unix.O_PATH, 0)
-	if err != nil {
-		return err
+	var finder *origin.Cred
+	if n := fs.Inodes.Named(name); n != nil && n.IsDir() {
+		finder = n.Finder()
 	}
-	defer fd.Close()
-	// Go on with the file that is checked, whatever has happened to the name since.
-	s.handle = o.node.system.handle(fd, "")
-	if s.attr, err = fd.Stat("", origin.Cached); err != nil || !isSpecial(s.attr.Type()) || fd.Access(unix.R_OK|unix.W_OK) == nil {
-		return err
+	if unix.Errno(status) == unix.ENFILE && finder != nil || slices.ContainsFunc(task.MountPoints(fs.Device), func(point string) bool { return policy.Within(point, "/"+below) }) {
+		return fuse.Status(fusedev.KeepEntry)
 	}
-	if needs := o.systemCall().Needs(); needs != 0 {
-		return fd.Access(uint32(needs))
+	// A process that stands below it loses its getcwd, until someone who may looks the name up. If the finder is refused too, trying again would never end.
+	who, err := origin.Caller(task.ID(h.Pid), h.Uid, h.Gid)
+	if status == fuse.EACCES && finder != nil && (err != nil || who.UID != finder.UID || who.GID != finder.GID || !slices.Equal(who.Groups, finder.Groups)) {
+		fs.Outside.LookUp(path.Join(fs.Inodes.At, below), finder)
 	}
-	return nil
-}
-
-// systemCall returns the one that the caller waits in.
-func (o *op) systemCall() (call task.Call) {
-	_ = o.borrowing(origin.Root, func() error { // only a tracer may see it; else it is unknown
-		call = task.CallOf(task.ID(o.header.Pid))
-		return nil
-	})
-	return call
-}
-
-func isSpecial(kind uint16) bool {
-	return kind != unix.S_IFREG && kind != unix.S_IFDIR && kind != unix.S_IFLNK
+	return status
 }

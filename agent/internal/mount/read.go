@@ -3,7 +3,6 @@ package mount
 import (
 	"context"
 	"errors"
-	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -12,150 +11,159 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
 	"github.com/pagemesh/pagemesh/agent/internal/meter"
-	"github.com/pagemesh/pagemesh/agent/internal/origin"
+	"github.com/pagemesh/pagemesh/agent/internal/openfile"
 	"github.com/pagemesh/pagemesh/agent/internal/pages"
+	"github.com/pagemesh/pagemesh/agent/internal/prefetch"
 )
 
-// reader is one open as the fetcher sees it.
-type reader struct {
-	fs     *FS
-	handle *handle
-	direct bool
-}
-
-func (r reader) ReadAt(ctx context.Context, p []byte, offset int64, atLeast int) (int, error) {
-	return r.readAt(ctx, p, offset, atLeast, nil)
-}
-
-// readAt calls a loan in if it must, and runs check, unless that is nil, after the read.
-func (r reader) readAt(ctx context.Context, p []byte, offset int64, atLeast int, check func(*origin.File) error) (n int, err error) {
-	if err := ctx.Err(); err != nil {
-		return 0, err
-	}
-	start := time.Now()
-	h, err := r.fs.holdOpen(r.handle.id)
-	for errors.Is(err, errLent) {
-		if err = r.fs.callIn(ctx, h.handle); err == nil {
-			h, err = r.fs.holdOpen(h.id)
-		}
-	}
-	if err != nil {
-		return 0, err
-	}
-	defer h.file.Drop()
-	err = h.node.onOrigin(ctx, forData, h.who, func(*op) (err error) {
-		if n, err = h.file.ReadAt(p, offset, atLeast, r.direct || !r.fs.wroteAll(h)); err == nil && check != nil {
-			err = check(h.file)
-		}
-		return err
-	})
-	if err == nil {
-		r.fs.Meter.Origin.Since(start)
-	}
-	return n, err
-}
-
-// alone fills p without the cache and the peers.
-func (r reader) alone(ctx context.Context, mode mode, p []byte, offset int64) (int, error) {
-	from, err := mode.read(r, r.handle.cache.Version())
-	if err != nil {
-		return 0, err
-	}
-	return r.fs.Fetcher.FromOrigin(ctx, from, p, offset)
-}
-
-// fill fills a miss that has flights.
-func (r reader) fill(ctx context.Context, mode mode, m *cache.Miss) (int, error) {
-	from, err := mode.read(r, m.Version)
-	if err != nil {
-		m.Refuse()
-		return 0, err
-	}
-	if l := r.handle.loan.Load(); l != nil && l.grant != nil && l.version == m.Version {
-		if content := l.grant.Content(); content != nil {
-			return r.fs.Fetcher.Supply(m, content.Data, content.Sums, l.grant.FromPeer), nil
-		}
-	}
-	return r.fs.Fetcher.Fill(ctx, m, from)
-}
-
-// verifier is a reader that gives the bytes of one version or none.
-type verifier struct {
-	reader
-	version pagemesh.Version
-}
-
-// Confirms makes it a pages.Confirming.
-func (verifier) Confirms() {}
-
-func (v verifier) ReadAt(ctx context.Context, p []byte, offset int64, atLeast int) (int, error) {
-	return v.readAt(ctx, p, offset, atLeast, func(file *origin.File) error {
-		a, err := file.Stat("", origin.FromServer)
-		if err == nil && a.Version() != v.version {
-			err = unix.ESTALE
-		}
-		return err
-	})
-}
-
-// Read is part of fuse.RawFileSystem. A short reply tells the kernel that the
-// file ends there, so it is short only if the origin says so.
+// Read gives a short reply only if the origin says that the file ends there, because the kernel takes it so.
 func (fs *FS) Read(_ <-chan struct{}, in *fuse.ReadIn, into []byte) (fuse.ReadResult, fuse.Status) {
-	h, _, err := fs.handle(in.Fh)
+	file, err := fs.Files.Get(in.Fh)
 	if err != nil {
 		return nil, fs.status(err)
 	}
-	call, mode := fs.Conn.Call(&in.InHeader), fs.modeOf(h.node)
-
-	var n int
 	// Only the READs of O_DIRECT have a lock owner, and only they leave no page behind.
-	if in.ReadFlags&fuse.READ_LOCKOWNER != 0 {
-		n, err = reader{fs, h, true}.alone(call, mode, into, int64(in.Offset))
-	} else {
-		n, err = fs.miss(call, h, mode, into, int64(in.Offset))
-	}
-	if errors.Is(err, errOutdated) || errors.Is(err, pages.ErrShrunk) {
+	r := reading{fs, fs.Conn.Call(&in.InHeader), file, into, int64(in.Offset), in.ReadFlags&fuse.READ_LOCKOWNER != 0}
+	n, err := r.read()
+	if errors.Is(err, openfile.ErrOutdated) || errors.Is(err, pages.ErrShrunk) {
 		// Peers may still be copying from the buffer. After this, none of those copies is sent.
-		h.cache.Retire()
-		n, err = reader{fs, h, !h.cache.Writing()}.alone(call, mode, into, int64(in.Offset))
+		file.Pages.Retire()
+		n, err = r.fromOrigin()
 	}
 	if err != nil {
 		return nil, fs.status(err)
 	}
-	fs.Meter.Files.Add(h.node.fileID(), meter.Traffic{Fetched: uint64(n)})
+	fs.Meter.Files.Add(file.Inode.File(), meter.Traffic{Fetched: uint64(n)})
 	if n < len(into) {
-		fs.shortened(call, h, int64(in.Offset)+int64(n), in.ReadFlags&fuse.READ_LOCKOWNER != 0)
+		r.endsAt(r.offset + int64(n))
 	}
 	return fusedev.Filled(n), fuse.OK
 }
 
-// miss fills pages of the page cache.
-func (fs *FS) miss(call *fusedev.Call, h *handle, mode mode, into []byte, offset int64) (int, error) {
-	// The origin keeps no second copy, except of a file that is being written here. See FS.wroteAll.
-	from := reader{fs, h, !h.cache.Writing()}
-	if offset%pagemesh.PageSize != 0 || len(into)%pagemesh.PageSize != 0 {
-		h.cache.Retire() // no known kernel does this
-		return from.alone(call, mode, into, offset)
-	}
-	if n, ok := fs.guessed(call, h, into, offset); ok {
-		return n, nil
-	}
-	m := h.cache.Begin(&h.view, from.direct && fs.allowsDirect(h), offset, call.Buffer())
-	call.After(func(bool) { m.End() })
-	if len(m.Flights) == 0 {
-		n, err := from.alone(call, mode, into, offset)
-		if err == nil && n > 0 && m.Doubted {
-			m.Renew(call, &h.view)
-		}
-		return n, err
-	}
-	return from.fill(call, mode, m)
+// reading is one READ.
+type reading struct {
+	*FS
+	call   *fusedev.Call
+	file   *openfile.File
+	into   []byte
+	offset int64
+	direct bool
 }
 
-// allowsDirect reports whether the origin is known to allow reads past its page cache.
-func (fs *FS) allowsDirect(h *handle) bool {
-	fs.mu.Lock()
-	file := h.file
-	fs.mu.Unlock()
-	return file != nil && file.Direct()
+func (r reading) read() (int, error) {
+	if r.direct {
+		return r.fromOrigin()
+	}
+	file := r.file
+	if r.offset%pagemesh.PageSize != 0 || len(r.into)%pagemesh.PageSize != 0 {
+		file.Pages.Retire() // no known kernel does this
+		return r.fromOrigin()
+	}
+	if n, ok := r.prefetched(); ok {
+		return n, nil
+	}
+	miss := file.Pages.Begin(&file.View, file.ReadsDirectly(), r.offset, r.call.Buffer())
+	r.call.After(func(bool) { miss.End() })
+	if len(miss.Flights) > 0 {
+		return r.fill(r.call, file, miss)
+	}
+	n, err := r.fromOrigin()
+	if err == nil && n > 0 && miss.Doubted {
+		miss.Renew(r.call, &file.View)
+	}
+	return n, err
+}
+
+// fill fills a miss that may be shared.
+func (fs *FS) fill(ctx context.Context, file *openfile.File, miss *cache.Miss) (int, error) {
+	origin, err := originOf(file, miss.Version, false)
+	if err != nil {
+		miss.Refuse()
+		return 0, err
+	}
+	if d := file.Deferral(); d != nil && d.Grant != nil && d.Version == miss.Version {
+		if content := d.Grant.Content(); content != nil {
+			return fs.Fetcher.Supply(miss, content.Data, content.Sums, d.Grant.FromPeer), nil
+		}
+	}
+	return fs.Fetcher.Fill(ctx, miss, origin)
+}
+
+// fromOrigin reads without the cache and the peers.
+func (r reading) fromOrigin() (int, error) {
+	origin, err := originOf(r.file, r.file.Pages.Version(), r.direct)
+	if err != nil {
+		return 0, err
+	}
+	return r.Fetcher.FromOrigin(r.call, origin, r.into, r.offset)
+}
+
+// originOf returns the source of a version's pages that no peer has, or refuses that version.
+func originOf(file *openfile.File, v pagemesh.Version, direct bool) (pages.Origin, error) {
+	switch mode, writing := file.Inode.Mode(), file.Pages.Writing(); {
+	case writing && !direct && !mode.Exact():
+		return openfile.Written{File: file}, nil
+	case writing || !mode.Immutable():
+		return openfile.Direct{File: file}, nil
+	case file.Deferral() != nil && file.Deferral().Version != v:
+		return nil, unix.ESTALE
+	}
+	return openfile.Verified{File: file, Version: v}, nil
+}
+
+// prefetched fills the READ from a fetch that was made ahead, if there is one, and starts the next.
+func (r reading) prefetched() (n int, ok bool) {
+	fs, file, offset, length := r.FS, r.file, r.offset, int64(len(r.into))
+	hit, striding := file.Stride.Note(offset, length)
+	if striding {
+		fill := func(ctx context.Context, miss *cache.Miss) (int, error) { return fs.fill(ctx, file, miss) }
+		file.Stride.Advance(prefetch.Source{Limits: fs.strides, Pages: file.Pages, View: &file.View, Fill: fill})
+	}
+	if hit != nil {
+		n, ok = hit.Copy(r.call, r.into, offset)
+	}
+	if ok {
+		r.call.After(func(bool) { hit.End(offset, length) })
+	}
+	return n, ok
+}
+
+// endsAt follows a READ that has ended at size. The kernel takes the file to end there, unless
+// other attributes have come in between. Then the padding of the last page would pass for data.
+// And what a direct read has not got, it looks for in the pages.
+func (r reading) endsAt(size int64) {
+	if !r.file.Inode.EndsAt(size) {
+		return
+	}
+	r.file.Pages.Retire()
+	outside, tail := r.Outside, fusedev.Span{Node: r.file.Inode.ID, Offset: openfile.PageStart(size)}
+	purge := func() { _ = outside.Purge(context.Background(), tail) } // fails only if the mount is gone
+	if r.direct {
+		r.call.Before(purge)
+	} else { // it waits for this READ's pages
+		r.call.After(func(bool) { go purge() })
+	}
+}
+
+// Lseek is sent for SEEK_DATA and SEEK_HOLE.
+func (fs *FS) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
+	// cp looks for the holes of every file. One that has none by its blocks need not be opened for that.
+	if file, err := fs.Files.Get(in.Fh); err == nil && file.Deferred() && file.Deferral().Grant != nil && file.Pages.Version() == file.Deferral().Version {
+		switch a := file.Deferral().Grant.Attr; {
+		case in.Offset >= a.Size:
+			return fuse.Status(unix.ENXIO)
+		case a.Blocks*512 < a.Size:
+		case in.Whence == unix.SEEK_HOLE:
+			out.Offset = a.Size
+			return fuse.OK
+		default:
+			out.Offset = in.Offset
+			return fuse.OK
+		}
+	}
+	return fs.asOpener(&in.InHeader, in.Fh, func(_ *request, file openfile.Held) error {
+		offset, err := unix.Seek(int(file.At.FD), int64(in.Offset), int(in.Whence))
+		out.Offset = uint64(offset)
+		return err
+	})
 }

@@ -1,264 +1,94 @@
 package mount
 
 import (
-	"context"
 	"path"
-	"slices"
-	"time"
+	"strings"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
-	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/catalog"
-	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
-	"github.com/pagemesh/pagemesh/agent/internal/origin"
+	"github.com/pagemesh/pagemesh/agent/internal/inode"
 	"github.com/pagemesh/pagemesh/agent/internal/task"
 )
 
-// Under a mode that shares, a call first tries the catalog. Whatever is unusual
-// goes to the origin as under close-to-open, and so does every refusal.
+// Under a mode that shares metadata, a request first tries the catalog. Whatever is
+// unusual goes to the origin as under close-to-open, and so does every refusal.
 
-// SharedLease is how long the kernel may use an answer from the catalog. News
-// of a change does not reach the kernel, so it must be well below a second.
-const SharedLease = 400 * time.Millisecond
+// ReadAheadFlag marks the opens of the process that reads a directory's files ahead. It opens and reads them as
+// their user, so they take the usual way into the page cache. The flag means nothing else to an open for reading.
+const ReadAheadFlag = unix.O_DSYNC
 
-// consultation is one call's use of the catalog, about one directory.
-type consultation struct {
-	*FS
-	call  *fusedev.Call
-	who   *origin.Cred
-	mode  mode
-	terms catalog.Terms
-	dir   *node
-	path  string
-}
-
-// consult returns nil unless the mode shares what is said of a directory.
-func (fs *FS) consult(h *fuse.InHeader, who *origin.Cred, m mode, dir *node) *consultation {
-	terms, shares := m.shares()
-	if !shares || dir == nil || !dir.system.shared() {
-		return nil
-	}
-	fs.mu.Lock()
-	below, known := fs.pathOf(dir.place())
-	// Between the two tries of an open, only the origin knows what the thread must be told.
-	retrying := fs.retries[task.ID(h.Pid)] != nil
-	fs.mu.Unlock()
-	if !known || retrying {
-		return nil
-	}
-	return &consultation{fs, fs.Conn.Call(h), who, m, terms, dir, below}
-}
-
-// consultOn is consult about a node's name in its directory. It returns that name.
-func (fs *FS) consultOn(h *fuse.InHeader, who *origin.Cred, n *node) (*consultation, string) {
-	m := fs.modeOf(n)
-	if _, shares := m.shares(); !shares {
-		return nil, ""
-	}
-	fs.mu.Lock()
-	at, file := n.place(), n.file
-	dir := fs.nodes[at.parent]
-	fs.mu.Unlock()
-	if dir == nil || dir.system != n.system || file != nil && file.Writing() {
-		return nil, ""
-	}
-	return fs.consult(h, who, m, dir), at.name
-}
-
-// ask returns nil if the call must go to the origin.
-func (c *consultation) ask(s catalog.Subject, content bool) *catalog.Known {
-	if c.who.Actual != nil && c.askAs(c.who.Actual, s, false) == nil { // see op.guardStacked
-		return nil
-	}
-	return c.askAs(c.who, s, content)
-}
-
-func (c *consultation) askAs(who *origin.Cred, s catalog.Subject, content bool) *catalog.Known {
-	fs, dir := c.FS, c.dir
-	q := &catalog.Query{Export: fs.Export, Dir: dir.fileID(), Path: c.path, Subject: s, As: who, Content: content}
-	return fs.Catalog.Ask(c.call, q, c.terms, func(ctx context.Context, q *catalog.Query) (a *catalog.Answer, content *catalog.Content, err error) {
-		err = dir.onOrigin(ctx, forNames, q.As, func(o *op) error {
-			return o.inDirectory(dir, func(fd origin.FD) (err error) {
-				a, content, err = fs.Examiner.In(dir.system.kind).Examine(fd, q)
-				return err
-			})
-		})
-		return a, content, err
-	})
-}
-
-// Examine is the catalog.Source for the queries of other nodes, whose directories this kernel may not know.
-func (fs *FS) Examine(ctx context.Context, q *catalog.Query) (a *catalog.Answer, content *catalog.Content, err error) {
-	threads := fs.guests
-	if q.Dir.FileSystem == fs.root.system.name {
-		threads = fs.root.system.gates[forNames]
-	}
-	err = threads.As(ctx, q.As, func(t *origin.Thread) error {
-		return (&op{FS: fs, thread: t}).inDirectory(fs.root, func(root origin.FD) error {
-			dir, attr, crossed, err := root.Descend(q.Path)
-			if err != nil {
-				return err
-			}
-			defer dir.Close()
-			kind := fs.root.system.kind
-			if crossed != "" {
-				_, kind = dir.Mount()
-			}
-			if (pagemesh.File{FileSystem: fs.Export.FileSystem(crossed), Inode: attr.Ino}) != q.Dir || kind.Unsound() != nil {
-				return errRetry
-			}
-			a, content, err = fs.Examiner.In(kind).Examine(dir, q)
-			return err
-		})
-	})
-	return a, content, err
-}
-
-// entry is what the catalog says of a name.
-type entry struct {
-	*catalog.Known
-	attr   catalog.Attr
-	absent bool
-}
-
-// unlisted are the names under which servers show snapshots, and which they leave out of listings.
-var unlisted = []string{".zfs", ".snapshot", ".snapshots", ".snap", ".ckpt"}
-
-// entry takes a name from the listing or, if there is none, asks for it alone.
-func (c *consultation) entry(name string) (e entry, ok bool) {
-	if e.Known = c.ask(catalog.Subject{Topic: catalog.Listing}, false); e.Known == nil {
-		if e.Known = c.ask(catalog.Subject{Topic: catalog.Stat, Name: name}, false); e.Known == nil {
-			return e, false
-		}
-		e.attr, e.absent = e.Attr, e.Absent
-	} else if name == "" {
-		e.attr = e.Attr
-	} else if rank, found := e.Find(name); found {
-		e.attr = e.Entries[e.Ranked(rank)].Attr
-	} else if e.absent = true; slices.Contains(unlisted, name) {
-		return e, false
-	}
-	return e, !e.attr.Local && !c.mountedAt(name)
-}
-
-// mountedAt reports whether this node has a mount there, which others may lack.
-func (c *consultation) mountedAt(name string) bool {
-	return len(c.MountsBelow) > 0 && c.MountsBelow[path.Join(c.path, name)]
-}
-
-// lease returns how long the kernel may use an answer.
-func (c *consultation) lease(k *catalog.Known) time.Duration {
-	if c.terms.Frozen {
-		return SharedLease
-	}
-	return max(0, min(SharedLease, c.terms.Lease-time.Duration(cache.Now()-k.Asked)-leaseSlack))
-}
-
-// outdated reports whether the origin has shown this node a later state of a file, and the mode wants that.
-func (c *consultation) outdated(n *node, a catalog.Attr) bool {
-	c.mu.Lock()
-	seen, file := n.told.ctime, n.file
-	c.mu.Unlock()
-	if file != nil {
-		if file.Writing() {
-			return true
-		}
-		seen = max(seen, file.Version().Ctime)
-	}
-	return seen > a.Ctime && c.mode.disagree(n) == nil
-}
-
-// sharedLookup reports whether the catalog has answered. A name whose mode is not
-// that of its directory is looked up at the origin, which checks the right to pass.
-func (fs *FS) sharedLookup(h *fuse.InHeader, who *origin.Cred, name string, out *fuse.EntryOut) (_ fuse.Status, done bool) {
-	dir := fusedev.Node(h.NodeId)
-	m := fs.modeAt(place{dir, name})
-	c := fs.consult(h, who, m, fs.find(dir))
-	if c == nil || m != fs.modeOf(c.dir) || len(name) > unix.NAME_MAX {
-		return 0, false
+// lookupShared reports whether the catalog has answered. A name whose mode is not
+// that of its directory is looked up at the origin, which checks the right to search.
+func (r *request) lookupShared(mode inode.Mode, name string, out *fuse.EntryOut) (done bool, _ error) {
+	c := r.catalogOf(r.inode, mode)
+	if c == nil || mode != c.dir.Mode() || len(name) > unix.NAME_MAX {
+		return false, nil
 	}
 	e, ok := c.entry(name)
 	if ok && e.absent {
-		return fuse.ENOENT, true
+		return true, unix.ENOENT
 	}
-	return fuse.OK, ok && c.enter(name, e.attr, e.Known, out)
+	return ok && c.enter(name, e.attr, e.Known, out), nil
 }
 
-// shows reports whether attributes from the catalog could be the node's.
-func (n *node) shows(a catalog.Attr) bool {
-	return n.fits(&sighting{attr: a.On(n.system.device), handle: a.Handle})
-}
-
-// enter is op.enter. It reports false if only the origin can tell which node is meant.
-func (c *consultation) enter(name string, attr catalog.Attr, from *catalog.Known, out *fuse.EntryOut) bool {
-	s := sighting{at: place{c.dir.id, name}, attr: attr.On(c.dir.system.device)}
-	if c.dir.system.kind.LastingHandles() {
-		s.handle = attr.Handle
+// enter is request.enter. It reports false if only the origin can tell which inode is meant.
+func (c *dirCatalog) enter(name string, attr catalog.Attr, from *catalog.Known, out *fuse.EntryOut) bool {
+	found := inode.Found{Name: c.dir.Child(name), Attr: attr.On(c.dir.FileSystem.Device)}
+	if c.dir.FileSystem.Kind.LastingHandles() {
+		found.Handle = attr.Handle
 	}
-	if n := c.known(&s); n != nil && c.outdated(n, attr) {
+	if n := c.Inodes.Known(&found); n != nil && c.outdated(n, attr) {
 		return false
 	}
-	c.mu.Lock()
-	var n *node
-	switch all := c.candidates(&s); {
-	case len(all) == 0:
-		n, _ = c.newNode(&s, c.dir.system, c.who) // the origin's way reports the error
-	case all[0].plainly(&s) || all[0].presumably(&s):
-		n = all[0]
-		c.recognise(n, &s, c.who)
-	}
+	n := c.dir.EnterUnseen(&found, c.who)
 	if n == nil {
-		c.mu.Unlock()
 		return false
 	}
-	// See op.leaseEntry.
-	dir, lease := c.dir.dir, c.lease(from)
-	dir.entered, dir.unproven = true, from.Searchable && !from.Public
-	if from.Searchable && !n.moving && (n.isDir() || attr.Links == 1) && (dir.rightsChanged == 0 || from.Asked > dir.rightsChanged) {
-		c.noteLease(c.dir, n, lease)
-		out.SetEntryTimeout(lease)
+	c.deliver(n, out)
+	timeout, searchable := c.timeout(from), inode.Searchable{Seems: from.Searchable, Proven: from.Public, Since: from.Asked}
+	out.SetEntryTimeout(c.dir.CacheUnseenEntry(searchable, n, &found.Attr, timeout))
+	if c.report(n, &found.Attr, cache.Now(), &out.Attr) {
+		out.SetAttrTimeout(timeout)
 	}
-	c.mu.Unlock()
-	c.deliver(c.call, n, out)
-	out.SetAttrTimeout(c.tell(c.call, n, &s.attr, cache.Now(), lease, &out.Attr))
 	return true
 }
 
-// sharedAttr reports whether the catalog has answered. The attributes of a node that the
+// describes reports whether attributes from the catalog could be an inode's.
+func describes(a catalog.Attr, n *inode.Inode) bool {
+	return n.MayBe(&inode.Found{Attr: a.On(n.FileSystem.Device), Handle: a.Handle})
+}
+
+// attrShared reports whether the catalog has answered. The attributes of an inode that the
 // caller has reached need no right, so they are asked for as whoever found it.
-func (fs *FS) sharedAttr(h *fuse.InHeader, n *node, out *fuse.AttrOut) bool {
-	fs.mu.Lock()
-	who := n.finder
-	fs.mu.Unlock()
-	c, name := fs.consultOn(h, who, n)
-	if c == nil || c.mode != fs.modeOf(c.dir) {
+func (r *request) attrShared(out *fuse.AttrOut) bool {
+	n := r.inode
+	c, name := r.catalogAbove()
+	if c == nil || c.mode != c.dir.Mode() {
 		return false
 	}
-	if n == fs.root { // which nobody has found
+	c.who = n.Finder()
+	if n.ID == inode.RootID { // which nobody has found
 		var err error
-		if c.who, err = caller(h); err != nil {
+		if c.who, err = r.credentials(); err != nil {
 			return false
 		}
 	}
 	e, ok := c.entry(name)
-	a := e.attr.On(n.system.device)
-	if !ok || e.absent || !n.shows(e.attr) || c.outdated(n, e.attr) {
+	if !ok || e.absent || !describes(e.attr, n) || c.outdated(n, e.attr) {
 		return false
 	}
-	out.SetTimeout(fs.tell(c.call, n, &a, cache.Now(), c.lease(e.Known), &out.Attr))
+	if a := e.attr.On(n.FileSystem.Device); r.report(n, &a, cache.Now(), &out.Attr) {
+		out.SetTimeout(c.timeout(e.Known))
+	}
 	return true
 }
 
-// frozen returns the attributes that an immutable tree has for the request's node, or nil.
-func (fs *FS) frozen(h *fuse.InHeader, who *origin.Cred) *catalog.Attr {
-	n := fs.find(fusedev.Node(h.NodeId))
-	if n == nil {
-		return nil
-	}
-	if c, name := fs.consultOn(h, who, n); c != nil && c.terms.Frozen && c.mode == fs.modeOf(c.dir) {
+// frozenAttr returns the attributes that an immutable tree has for the request's inode, or nil.
+func (r *request) frozenAttr() *catalog.Attr {
+	if c, name := r.catalogAbove(); c != nil && c.mode.Immutable() && c.mode == c.dir.Mode() {
 		if e, ok := c.entry(name); ok && !e.absent {
 			return &e.attr
 		}
@@ -266,17 +96,14 @@ func (fs *FS) frozen(h *fuse.InHeader, who *origin.Cred) *catalog.Attr {
 	return nil
 }
 
-// about asks the catalog about the request's node. It returns nil if the call must go to the origin.
-func (fs *FS) about(h *fuse.InHeader, who *origin.Cred, s catalog.Subject) *catalog.Known {
-	n := fs.find(fusedev.Node(h.NodeId))
-	if n == nil {
-		return nil
-	}
-	var c *consultation
-	if n.isDir() {
-		c = fs.consult(h, who, fs.modeOf(n), n)
+// askShared asks the catalog about the request's inode. It returns nil if the call must go to the origin.
+func (r *request) askShared(s catalog.Subject) *catalog.Known {
+	n := r.inode
+	var c *dirCatalog
+	if n.IsDir() {
+		c = r.catalogOf(n, n.Mode())
 	} else {
-		c, s.Name = fs.consultOn(h, who, n)
+		c, s.Name = r.catalogAbove()
 	}
 	if c == nil {
 		return nil
@@ -286,24 +113,61 @@ func (fs *FS) about(h *fuse.InHeader, who *origin.Cred, s catalog.Subject) *cata
 		return nil
 	}
 	// An inode's number may have passed to another file.
-	if a := k.Attr.On(n.system.device); !n.shows(k.Attr) || !n.isDir() && !fs.informed(n, &a) {
+	if a := k.Attr.On(n.FileSystem.Device); !describes(k.Attr, n) || !n.IsDir() && !n.Informed(&a) {
 		return nil
 	}
 	return k
 }
 
-// informed reports whether the kernel was last told of this state of a node.
-func (fs *FS) informed(n *node, a *origin.Attr) bool {
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	return n.told.ctime == a.Version().Ctime
+// openShared reports whether the catalog has answered an open of a regular file, which is then a deferred one.
+func (r *request) openShared(flags int, out *fuse.OpenOut) (done bool, _ error) {
+	// O_NOATIME needs the owner's right, and O_DIRECT asks for the server's bytes.
+	if flags&(inode.PassedFlags|unix.O_TRUNC) != unix.O_RDONLY {
+		return false, nil
+	}
+	c, name := r.catalogAbove()
+	if c == nil || c.mode.Leased() && isCode(name, flags) || r.who.Actual != nil && task.CallOf(r.caller()).Opens()&unix.W_OK != 0 {
+		return false, nil
+	}
+	s := catalog.Subject{Topic: catalog.Open, Name: name}
+	if flags&inode.OpenForExec != 0 {
+		s.Rights = unix.X_OK
+	}
+	n, pages := r.inode, r.inode.Pages()
+	grant := c.ask(s, !r.Tiered && pages.Holds(pages.Version(), 0) == 0 && n.ReportedSize() <= catalog.MaxContent)
+	if grant == nil || grant.Attr.Local {
+		return false, nil
+	}
+	var listed entry
+	if c.mode == c.dir.Mode() {
+		var ok bool
+		if listed, ok = c.entry(name); !ok {
+			return false, nil
+		}
+		if grant.Absent != listed.absent || !grant.Attr.Same(listed.attr) {
+			err := n.Disagrees(c.mode)
+			return err != nil, err
+		}
+	}
+	a := grant.Attr.On(n.FileSystem.Device)
+	if grant.Absent || !describes(grant.Attr, n) || n.FileSystem.MayBeImage(&a) || !n.Informed(&a) || n.Misinformed(&a, flags) || c.outdated(n, grant.Attr) {
+		return false, nil
+	}
+	file := r.newFile(n, r.who, flags)
+	file.View = pages.Open(a.Version(), cache.Now(), false)
+	if !file.Defer(a.Version(), grant) {
+		return false, nil
+	}
+	r.replyOpen(file, out)
+	if listed.Known != nil && flags&ReadAheadFlag == 0 {
+		for e := range r.walks.Opened(uint64(c.dir.ID), listed.Answer, name) {
+			r.Outside.ReadAhead(path.Join(r.Inodes.At, c.path, e.Name), r.who, int64(e.Attr.Size))
+		}
+	}
+	return true, nil
 }
 
-// sharedXAttr is Getxattr from an answer.
-func sharedXAttr(k *catalog.Known, into []byte) (int, error) {
-	if len(into) > 0 && len(into) < len(k.Text) {
-		return 0, unix.ERANGE
-	}
-	copy(into, k.Text)
-	return len(k.Text), k.NoXAttr.Err()
+// isCode reports whether an open is that of a program or a shared library, which stays mapped for as long as its job runs.
+func isCode(name string, flags int) bool {
+	return flags&inode.OpenForExec != 0 || strings.HasSuffix(name, ".so") || strings.Contains(name, ".so.")
 }

@@ -46,6 +46,12 @@ func (fd FD) Stat(name string, f Freshness) (a Attr, err error) {
 	return a, err
 }
 
+// Statfs returns what the server says of the file system that fd is in.
+func (fd FD) Statfs() (s unix.Statfs_t, err error) {
+	err = Retry(func() error { return unix.Fstatfs(int(fd), &s) })
+	return s, err
+}
+
 // Type returns the S_IFMT bits of the mode.
 func (a *Attr) Type() uint16 { return a.Mode & unix.S_IFMT }
 

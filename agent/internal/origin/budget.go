@@ -1,16 +1,24 @@
 package origin
 
 import (
-	"sync"
+	"sync/atomic"
 
+	"github.com/puzpuzpuz/xsync/v4"
 	"golang.org/x/sys/unix"
 )
 
-// Budget shares the descriptors of a process out among the users. The zero Budget is ready to use.
+// Budget shares the descriptors of a process out among the users.
 type Budget struct {
-	mu    sync.Mutex // guards the rest; nothing is called under it
-	users map[uint32]int
-	total int
+	users *xsync.Map[uint32, *atomic.Int64]
+	total atomic.Int64
+}
+
+// NewBudget returns a budget of which nothing is used.
+func NewBudget() *Budget { return &Budget{users: xsync.NewMap[uint32, *atomic.Int64]()} }
+
+func (b *Budget) user(uid uint32) *atomic.Int64 {
+	used, _ := b.users.LoadOrCompute(uid, func() (*atomic.Int64, bool) { return new(atomic.Int64), false })
+	return used
 }
 
 // Limit returns the descriptors that this process may have now.
@@ -23,12 +31,10 @@ func Limit() int {
 // Allows returns nil if a user may have one more of so many descriptors. Nobody gets
 // more than stay free, so the others always find some.
 func (b *Budget) Allows(uid uint32, all int) error {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	switch free := all - b.total; {
+	switch free := int64(all) - b.total.Load(); {
 	case free <= 0:
 		return unix.ENFILE
-	case b.users[uid] >= free:
+	case b.user(uid).Load() >= free:
 		return unix.EMFILE
 	}
 	return nil
@@ -40,14 +46,7 @@ func (b *Budget) Charge(d *Descriptor, uid uint32) {
 	b.add(uid, 1)
 }
 
-func (b *Budget) add(uid uint32, n int) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if b.users == nil {
-		b.users = map[uint32]int{}
-	}
-	b.total += n
-	if b.users[uid] += n; b.users[uid] == 0 {
-		delete(b.users, uid)
-	}
+func (b *Budget) add(uid uint32, n int64) {
+	b.total.Add(n)
+	b.user(uid).Add(n)
 }

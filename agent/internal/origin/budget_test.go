@@ -10,7 +10,7 @@ import (
 func TestBudgetLeavesSomeForOthers(t *testing.T) {
 	const all = 64
 	var (
-		b    Budget
+		b    = NewBudget()
 		open []*Descriptor
 	)
 	for uid, want := range []int{32, 16, 8} {
@@ -29,7 +29,9 @@ func TestBudgetLeavesSomeForOthers(t *testing.T) {
 	for _, d := range open {
 		d.Drop()
 	}
-	if b.total != 0 || len(b.users) != 0 {
-		t.Errorf("after all are closed it counts %d, of %v", b.total, b.users)
+	for uid, used := range b.users.All() {
+		if b.total.Load() != 0 || used.Load() != 0 {
+			t.Errorf("after all are closed it counts %d, and %d for user %d", b.total.Load(), used.Load(), uid)
+		}
 	}
 }

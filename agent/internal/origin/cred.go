@@ -4,7 +4,7 @@ package origin
 import (
 	"encoding/binary"
 	"slices"
-	"sync"
+	"sync/atomic"
 
 	"github.com/pagemesh/pagemesh/agent/internal/task"
 )
@@ -41,10 +41,7 @@ func (c *Cred) Key() string {
 }
 
 // recent lets the many inodes and opens of one user share one Cred.
-var recent struct {
-	sync.Mutex
-	creds [256]*Cred
-}
+var recent [256]atomic.Pointer[Cred]
 
 // Caller returns the credentials behind a request, which names a thread and its
 // file system ids. They are read anew each time: groups belong to the process, and may change.
@@ -66,16 +63,17 @@ func Caller(thread task.ID, uid, gid uint32) (*Cred, error) {
 		c.Capabilities = capabilities
 	}
 	if uid != status.UIDs[3] {
-		if c.Actual = (&Cred{UID: status.UIDs[3], GID: status.GID, Groups: status.Groups}); c.Actual.UID == 0 {
+		c.Actual = &Cred{UID: status.UIDs[3], GID: status.GID, Groups: status.Groups}
+		if c.Actual.UID == 0 {
 			c.Actual.Capabilities = status.Capabilities
 		}
 		return new(c), nil
 	}
-	recent.Lock()
-	defer recent.Unlock()
-	known := &recent.creds[(uid+gid+uint32(len(c.Groups)))%uint32(len(recent.creds))]
-	if *known == nil || !(*known).Equal(&c) {
-		*known = new(c)
+	slot := &recent[(uid+gid+uint32(len(c.Groups)))%uint32(len(recent))]
+	known := slot.Load()
+	if known == nil || !known.Equal(&c) {
+		known = new(c)
+		slot.Store(known)
 	}
-	return *known, nil
+	return known, nil
 }

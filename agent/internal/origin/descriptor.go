@@ -42,7 +42,8 @@ func (d *Descriptor) Drop() {
 	if d.users.Add(-1) != 0 {
 		return
 	}
-	if d.Close(); d.budget != nil {
+	d.Close()
+	if d.budget != nil {
 		d.budget.add(d.payer, -1)
 	}
 }

@@ -7,6 +7,13 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+const (
+	// ListingFlags open a directory for Entries.
+	ListingFlags = unix.O_RDONLY | unix.O_DIRECTORY
+	// ListingBatch is how much of a directory is read at once.
+	ListingBatch = 32 << 10
+)
+
 // Entries reads the next entries of an open directory: none only at its end.
 func (fd FD) Entries(space []byte) (entries []fuse.DirEntry, err error) {
 	var n int
@@ -41,7 +48,8 @@ func (fd FD) Descend(path string) (dir FD, a Attr, crossed string, err error) {
 	a, err = dir.Stat("", Identity)
 	for end := 0; err == nil && end < len(path); end++ {
 		name, _, _ := strings.Cut(path[end:], "/")
-		if end += len(name); name == ".." {
+		end += len(name)
+		if name == ".." {
 			err = unix.EINVAL
 			break
 		}

@@ -46,7 +46,8 @@ func (f *File) Direct() bool {
 // With runs do with O_DIRECT on, if that is wanted and possible, or else off.
 func (f *File) With(direct bool, do func() error) error {
 	f.mode.RLock()
-	if direct = direct && !f.cacheOnly; direct == (f.flags&unix.O_DIRECT != 0) {
+	direct = direct && !f.cacheOnly
+	if direct == (f.flags&unix.O_DIRECT != 0) {
 		defer f.mode.RUnlock()
 		return do()
 	}

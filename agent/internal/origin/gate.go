@@ -2,133 +2,59 @@ package origin
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"runtime"
-	"slices"
-	"sync"
-	"unsafe"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 )
 
 // Gate bounds the threads that are in calls to one origin, so that a server
-// that has stopped answering cannot use up the agent.
-type Gate chan struct{}
+// that has stopped answering cannot use up the agent. While it has room, passing it takes no lock.
+type Gate struct {
+	free   atomic.Int32  // below 0 it counts those who wait
+	handed chan struct{} // places on their way to them
+}
 
 // NewGate returns a gate for the given number of threads.
-func NewGate(threads int) Gate { return make(Gate, threads) }
+func NewGate(threads int) *Gate {
+	g := &Gate{handed: make(chan struct{}, threads)}
+	g.free.Store(int32(threads))
+	return g
+}
 
 // As runs call on a thread that has the given credentials. call must not pass
 // through a gate itself. Only the wait for a thread ends with ctx.
-func (g Gate) As(ctx context.Context, who *Cred, call func(*Thread) error) error {
-	select {
-	case g <- struct{}{}:
-	default:
-		select {
-		case g <- struct{}{}:
-		case <-ctx.Done():
-			return unix.EINTR
-		}
+func (g *Gate) As(ctx context.Context, who *Cred, call func(*Thread) error) error {
+	if g.free.Add(-1) < 0 && !g.await(ctx) {
+		return unix.EINTR
 	}
-	defer func() { <-g }()
-
+	defer g.leave()
 	runtime.LockOSThread()
-	t := Thread{self: self()}
-	t.who = t.self.cred
-	err := t.Become(who)
-	if err == nil {
-		err = call(&t)
-	}
-	if err := t.Become(t.self.cred); err != nil {
-		// The thread would go on as that user. Only a new worker is safe.
-		panic(fmt.Errorf("take back the agent's credentials: %w", err))
-	}
+	t := &Thread{self: self(), who: self().cred}
+	err := t.As(who, func() error { return call(t) })
 	runtime.UnlockOSThread()
 	return err
 }
 
-// Thread is a thread that is acting as a user.
-type Thread struct {
-	self *identity
-	who  *Cred // nil after a change that failed half-way
-}
-
-// identity is what every thread has outside As.
-type identity struct {
-	cred *Cred
-	caps [2]unix.CapUserData
-}
-
-var self = sync.OnceValue(func() *identity {
-	id := &identity{cred: &Cred{UID: uint32(unix.Geteuid()), GID: uint32(unix.Getegid())}}
-	groups, err := unix.Getgroups()
-	if err = errors.Join(err, unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &id.caps[0])); err != nil {
-		panic(fmt.Errorf("read the agent's credentials: %w", err))
+// await reports whether it has got a place before ctx ended.
+func (g *Gate) await(ctx context.Context) bool {
+	select {
+	case <-g.handed:
+		return true
+	case <-ctx.Done():
 	}
-	for _, g := range groups {
-		id.cred.Groups = append(id.cred.Groups, uint32(g))
-	}
-	id.cred.Capabilities = uint64(id.caps[1].Effective)<<32 | uint64(id.caps[0].Effective)
-	return id
-})
-
-// Who returns the thread's credentials.
-func (t *Thread) Who() *Cred { return t.who }
-
-// Become changes the thread's credentials. The raw calls affect this thread alone.
-func (t *Thread) Become(who *Cred) error {
-	was := t.who
-	if was != nil && was.Equal(who) {
-		t.who = who
-		return nil
-	}
-	t.who = nil
-	if was != t.self.cred {
-		if err := t.setCapabilities(t.self.cred.Capabilities); err != nil {
-			return err
+	for free := g.free.Load(); free < 0; free = g.free.Load() {
+		if g.free.CompareAndSwap(free, free+1) {
+			return false
 		}
 	}
-	if was == nil || !slices.Equal(was.Groups, who.Groups) {
-		_, _, errno := unix.RawSyscall(unix.SYS_SETGROUPS, uintptr(len(who.Groups)), uintptr(unsafe.Pointer(unsafe.SliceData(who.Groups))), 0)
-		if errno != 0 {
-			return fmt.Errorf("setgroups: %w", errno)
-		}
-	}
-	if err := errors.Join(setFileSystemID(unix.SYS_SETFSGID, who.GID), setFileSystemID(unix.SYS_SETFSUID, who.UID)); err != nil {
-		return err
-	}
-	if who != t.self.cred {
-		if err := t.setCapabilities(who.Capabilities); err != nil {
-			return err
-		}
-	}
-	t.who = who
-	return nil
+	<-g.handed // too late to withdraw
+	g.leave()
+	return false
 }
 
-// setFileSystemID checks the result itself, because the call reports no failure.
-func setFileSystemID(call uintptr, id uint32) error {
-	_, _, _ = unix.RawSyscall(call, uintptr(id), 0, 0)
-	if now, _, _ := unix.RawSyscall(call, uintptr(^uint32(0)), 0, 0); uint32(now) != id {
-		return fmt.Errorf("take the id %d: %w", id, unix.EACCES)
+func (g *Gate) leave() {
+	if g.free.Add(1) <= 0 {
+		g.handed <- struct{}{}
 	}
-	return nil
-}
-
-func (t *Thread) setCapabilities(effective uint64) error {
-	caps := t.self.caps
-	caps[0].Effective &= uint32(effective)
-	caps[1].Effective &= uint32(effective >> 32)
-	return unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &caps[0])
-}
-
-// WithUmask runs create under a umask. Masking the mode instead would be wrong below a default ACL.
-func (*Thread) WithUmask(mask uint32, create func() error) error {
-	// Threads share one umask until they ask for their own.
-	if err := unix.Unshare(unix.CLONE_FS); err != nil {
-		return err
-	}
-	defer unix.Umask(unix.Umask(int(mask)))
-	return create()
 }

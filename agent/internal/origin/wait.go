@@ -21,7 +21,8 @@ var letSignalInterrupt = sync.OnceValue(func() error {
 	var action struct{ handler, flags, restorer, mask uint64 }
 	signal.Notify(make(chan os.Signal, 1), wakeSignal) // in case it was inherited as ignored
 	_, _, errno := unix.RawSyscall6(unix.SYS_RT_SIGACTION, uintptr(wakeSignal), 0, uintptr(unsafe.Pointer(&action)), maskSize, 0, 0)
-	if action.flags &^= restart; errno == 0 {
+	action.flags &^= restart
+	if errno == 0 {
 		_, _, errno = unix.RawSyscall6(unix.SYS_RT_SIGACTION, uintptr(wakeSignal), uintptr(unsafe.Pointer(&action)), 0, maskSize, 0, 0)
 	}
 	if errno != 0 {

@@ -118,6 +118,12 @@ type Table struct {
 // Uniform reports whether all paths of a mount have the same verdict.
 func (t *Table) Uniform() bool { return len(t.Rules) == 0 && len(t.Live) == 0 }
 
+// UniformBelow reports whether all that lies below a clean path has that path's verdict.
+func (t *Table) UniformBelow(name string) bool {
+	return !slices.ContainsFunc(t.Rules, func(r Rule) bool { return r.Reaches(name) && !r.covers(name) }) &&
+		!slices.ContainsFunc(t.Live, func(l Live) bool { return string(l.Path) != name && Within(string(l.Path), name) })
+}
+
 // Decide returns the verdict on a clean path, given that of its mount. Of the
 // live modes the deepest wins, and of the rules the last.
 func (t *Table) Decide(name string, v Verdict) Verdict {

@@ -100,8 +100,11 @@ func (w *worker) keyOf(o control.OpenStripe, uid uint32) (disk.Key, bool) {
 	if m == nil {
 		return disk.Key{}, false
 	}
-	id, version, ok := m.fs.Opened(o.Inode, uid)
-	return disk.KeyOf(id, version, o.Stripe), ok
+	n := m.fs.Inodes.Numbered(o.Inode)
+	if n == nil || n.IsDir() || !n.Opens().OpenBy(uid) { // which proves the user's right to learn of it
+		return disk.Key{}, false
+	}
+	return disk.KeyOf(n.Pages().ID(), n.Pages().Version(), o.Stripe), true
 }
 
 // storeOnDisk returns once the disk has what RAM offers of some stripes, as far as it has room.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"maps"
 	"os"
 	"slices"
@@ -16,10 +17,12 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/catalog"
 	"github.com/pagemesh/pagemesh/agent/internal/cover"
 	"github.com/pagemesh/pagemesh/agent/internal/fusedev"
+	"github.com/pagemesh/pagemesh/agent/internal/inode"
 	"github.com/pagemesh/pagemesh/agent/internal/ledger"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
 	"github.com/pagemesh/pagemesh/agent/internal/mount"
 	"github.com/pagemesh/pagemesh/agent/internal/mover"
+	"github.com/pagemesh/pagemesh/agent/internal/openfile"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 	"github.com/pagemesh/pagemesh/bpf"
 )
@@ -27,14 +30,13 @@ import (
 // served is one mount in this worker.
 type served struct {
 	cover.Mount
-	worker     *worker
-	id         link.MountID
-	device     *os.File
-	root       int // the origin's, which fs owns
-	conn       *fusedev.Conn
-	ledger     *ledger.Ledger
-	fs         *mount.FS
-	resumption *mount.Resumption
+	worker *worker
+	id     link.MountID
+	device *os.File
+	root   int // the origin's, which fs owns
+	conn   *fusedev.Conn
+	ledger *ledger.Ledger
+	fs     *mount.FS
 	// reviewing is set while a call of the disk tier's review is out, which may be long after that has given it up.
 	reviewing atomic.Bool
 }
@@ -48,30 +50,20 @@ func (w *worker) attach(a link.Attach, files []int) (err error) {
 	}
 	m.device = os.NewFile(uintptr(files[0]), "/dev/fuse")
 	log := w.log.With("mount", m.Spec.At)
-	if m.ledger, err = ledger.Open(os.NewFile(uintptr(files[2]), "ledger")); err != nil {
+	if m.ledger, err = ledger.Open(os.NewFile(uintptr(files[2]), "ledger"), ledger.DescriptorTable(w.config.Table)); err != nil {
 		return err
 	}
 	if m.conn, err = fusedev.Open(m.device, os.NewFile(uintptr(files[3]), "journal"), log); err != nil {
 		return err
 	}
-	config := mount.Config{
-		At: m.Spec.At, Export: m.Export, Root: origin.FD(files[1]), Lease: mount.Lease,
-		MaxDirectories: w.limits.directories, Table: w.config.Table, Device: m.Device, Descriptors: &w.descriptors, Mounts: w.fileSystems,
-		Conn: m.conn, Ledger: m.ledger, Store: w.store, Fetcher: w.fetcher, Meter: &w.meter, Outside: m, Resident: m.resident, Log: log,
-		Policies: &w.policies, Standard: m.standard(), Catalog: w.catalog, ReadAhead: &w.readAhead,
-		Examiner: catalog.Examiner{Settle: w.settings.Settle, Listed: m.Listed}, MountsBelow: m.Below(), Tiered: w.settings.Disk != nil,
-	}
-	if m.Uncached {
-		config.Lease = 0
-	}
-	if m.fs, m.resumption, err = mount.New(config, mount.Identity{Device: m.RootDevice, Inode: m.RootInode}); err != nil {
-		return err
+	if err := m.resume(log); err != nil {
+		return fmt.Errorf("resume %s: %w", m.Spec.At, err)
 	}
 	if a.Again {
 		w.catalog.Refresh(m.Export, "")
 	}
-	w.claim(m.resumption.Descriptors)
-	if err := m.fs.Unshared(); err != nil {
+	w.claim(m.ledger.Claimed())
+	if err := m.fs.Inodes.Top().FileSystem.Unshared(); err != nil {
 		log.Warn("serving the origin without peers and disk", "error", err)
 	}
 	if w.probes != nil {
@@ -89,11 +81,32 @@ func (w *worker) attach(a link.Attach, files []int) (err error) {
 	return nil
 }
 
+// resume makes the file system, with the tables that the ledger holds.
+func (m *served) resume(log *slog.Logger) error {
+	w, timeout := m.worker, inode.Timeout
+	if m.Uncached {
+		timeout = 0
+	}
+	inodes, err := inode.New(inode.Config{
+		At: m.Spec.At, Export: m.Export, Root: origin.FD(m.root), RootDevice: m.RootDevice, RootIno: m.RootInode,
+		Timeout: timeout, MaxDirectories: w.limits.directories, Standard: m.standard(), Policies: &w.policies,
+		Ledger: m.ledger, Store: w.store, Kernel: m.conn, Resident: m.resident, Changed: w.catalog.Changed, Log: log,
+	})
+	if err != nil {
+		return err
+	}
+	m.fs, err = mount.New(mount.Config{
+		Inodes: inodes, Descriptors: w.descriptors, OpenFiles: w.openFiles, Device: m.Device,
+		Catalog: w.catalog, Examiner: catalog.Examiner{Settle: w.settings.Settle, Listed: m.Listed}, Tiered: w.settings.Disk != nil,
+		MountsBelow: m.Below(), ReadAhead: &w.readAhead, Conn: m.conn, Fetcher: w.fetcher, Meter: &w.meter, Outside: m,
+	})
+	return err
+}
+
 // start serves a mount until it is gone.
 func (w *worker) start(m *served) {
 	w.mounted.Go(func() {
-		m.fs.Reopen(context.Background(), m.resumption)
-		m.resumption = nil
+		m.fs.Files.Reopen(context.Background())
 		if m.conn.Resumed() {
 			m.setReadAhead()
 			m.raiseBackground()
@@ -124,9 +137,9 @@ func (w *worker) allMounts() []*served {
 	return slices.SortedFunc(maps.Values(w.mounts), func(a, b *served) int { return int(a.id) - int(b.id) })
 }
 
-func (w *worker) fileSystems() (all []*mount.FS) {
+func (w *worker) openFiles() (all []*openfile.Table) {
 	for _, m := range w.allMounts() {
-		all = append(all, m.fs)
+		all = append(all, m.fs.Files)
 	}
 	return all
 }
@@ -190,8 +203,8 @@ func (m *served) Purge(ctx context.Context, s fusedev.Span) error {
 	return err
 }
 
-// Revisit is part of mount.Outside.
-func (m *served) Revisit(path string, as *origin.Cred) {
+// LookUp is part of mount.Outside.
+func (m *served) LookUp(path string, as *origin.Cred) {
 	m.worker.supervisor.Tell(link.Message{Lookup: &link.Lookup{Path: []byte(path), As: as}})
 }
 

@@ -14,7 +14,7 @@ import (
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/control"
 	"github.com/pagemesh/pagemesh/agent/internal/disk"
-	"github.com/pagemesh/pagemesh/agent/internal/mount"
+	"github.com/pagemesh/pagemesh/agent/internal/inode"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 	"github.com/pagemesh/pagemesh/agent/internal/policy"
 )
@@ -35,8 +35,8 @@ func (w namespace) Locate(id pagemesh.Identity) (disk.Claim, bool) {
 	if file == nil {
 		return disk.Claim{}, false
 	}
-	name, ok := mount.PathOf(file)
-	user, err := cbor.Marshal(mount.ReaderOf(file))
+	name, ok := inode.Of(file).Path()
+	user, err := cbor.Marshal(inode.Of(file).Reader())
 	return disk.Claim{Path: name, User: string(user)}, ok && err == nil
 }
 
@@ -82,7 +82,7 @@ func (m *served) inDirectory(ctx context.Context, as disk.Claim, below string, d
 	result := make(chan error, 1)
 	go func() {
 		err := origin.NewGate(1).As(ctx, who, func(*origin.Thread) error {
-			root := m.fs.HoldRoot()
+			root := m.fs.Inodes.Top().Descriptor()
 			if root == nil {
 				return errNoMount
 			}

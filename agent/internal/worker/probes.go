@@ -61,7 +61,7 @@ func (w *worker) evict(e bpf.Eviction) {
 		return
 	}
 	if m := w.mountOn(e.Device); m != nil {
-		m.fs.Evict(e.Inode, e.Extent)
+		m.fs.Inodes.Evict(e.Inode, e.Extent)
 	}
 }
 

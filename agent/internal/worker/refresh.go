@@ -16,7 +16,7 @@ import (
 
 const (
 	// kernelAsksAgain is how long the kernel may go on using what the catalog has forgotten.
-	kernelAsksAgain = mount.SharedLease + 50*time.Millisecond
+	kernelAsksAgain = mount.SharedTimeout + 50*time.Millisecond
 	resendEvery     = time.Second
 	// Missed refreshes are kept for resendFor, and for at most maxBacklog nodes.
 	resendFor  = 24 * time.Hour

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/pagemesh/pagemesh/agent/internal/control"
+	"github.com/pagemesh/pagemesh/agent/internal/inode"
 	"github.com/pagemesh/pagemesh/agent/internal/meter"
-	"github.com/pagemesh/pagemesh/agent/internal/mount"
 	"github.com/pagemesh/pagemesh/bpf"
 	"github.com/pagemesh/pagemesh/internal/release"
 	"github.com/pagemesh/pagemesh/membership"
@@ -28,11 +28,11 @@ func (w *worker) status() *control.Status {
 	}
 	for _, m := range w.allMounts() {
 		shown := control.Mount{Origin: m.Spec.Origin, At: m.Spec.At, Export: m.Export, Consistency: m.decide(m.Spec.At).Mode}
-		if err := m.fs.Unshared(); err != nil {
+		if err := m.fs.Inodes.Top().FileSystem.Unshared(); err != nil {
 			shown.Unshared = err.Error()
 		}
 		s.Mounts = append(s.Mounts, shown)
-		inodes, opens := m.fs.Counts()
+		inodes, opens := m.fs.Inodes.Len(), m.fs.Files.Len()
 		s.Inodes, s.OpenFiles, s.CallsInDoubt = s.Inodes+inodes, s.OpenFiles+opens, s.CallsInDoubt+m.conn.InDoubt()
 		if w.probes != nil {
 			resident, _ := w.probes.ResidentBytes(bpf.Device(m.Device)) // 0 for a mount that is not followed
@@ -68,7 +68,7 @@ func (w *worker) activity(named bool) *control.Activity {
 	for id, traffic := range w.meter.Files.Read() {
 		name := fmt.Sprintf("file %08x", uint32(maphash.Comparable(anonymous, id)))
 		if twins := w.store.Twins(id); named && len(twins) > 0 {
-			if path, ok := mount.PathOf(twins[0]); ok {
+			if path, ok := inode.Of(twins[0]).Path(); ok {
 				name = path
 			}
 		}

@@ -10,8 +10,8 @@ import (
 	"github.com/fxamacker/cbor/v2"
 	"golang.org/x/sys/unix"
 
+	"github.com/pagemesh/pagemesh/agent/internal/inode"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
-	"github.com/pagemesh/pagemesh/agent/internal/mount"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
 )
 
@@ -27,7 +27,7 @@ const (
 // sumsRecord is one of the sequence that the file holds.
 type sumsRecord struct {
 	Mount  link.MountID `cbor:"1,keyasint"`
-	Legacy mount.Legacy `cbor:"2,keyasint"`
+	Legacy inode.Sums   `cbor:"2,keyasint"`
 }
 
 // saveSums returns what to call if the hand-over fails.
@@ -49,7 +49,7 @@ func (w *worker) saveSums() (withdraw func()) {
 func (w *worker) writeSums(to *cbor.Encoder) error {
 	deadline := time.Now().Add(sumsPatience)
 	for _, m := range w.allMounts() {
-		for legacy := range m.fs.Bequeath() {
+		for legacy := range m.fs.Inodes.SaveSums() {
 			if err := to.Encode(sumsRecord{m.id, legacy}); err != nil {
 				return err
 			} else if time.Now().After(deadline) {
@@ -92,7 +92,7 @@ func (w *worker) readSums(from *cbor.Decoder) error {
 		m := w.mounts[r.Mount]
 		w.mu.Unlock()
 		if m != nil {
-			m.fs.Inherit(r.Legacy, w.probesInherited)
+			m.fs.Inodes.RestoreSums(r.Legacy, w.probesInherited)
 		}
 	}
 }

@@ -47,7 +47,7 @@ type worker struct {
 	// supervisorPID is noted at the start: an orphan's parent is another process.
 	supervisorPID int
 	limits        limits
-	descriptors   origin.Budget
+	descriptors   *origin.Budget
 	// answering is held while one of the supervisor's messages is carried out.
 	answering sync.Mutex
 	// leftovers are the descriptors that the last worker left, and nothing has claimed yet.
@@ -98,7 +98,7 @@ type worker struct {
 
 // Run is the worker's process. It returns once it has left the cluster and its mounts are gone.
 func Run() error {
-	w := &worker{supervisorPID: os.Getppid(), mounts: map[link.MountID]*served{}, lock: -1}
+	w := &worker{descriptors: origin.NewBudget(), supervisorPID: os.Getppid(), mounts: map[link.MountID]*served{}, lock: -1}
 	w.log = w.logs.Logger(os.Stderr)
 	// First the link, so that the supervisor can follow this process; the keeper would hide its end.
 	var err error
