@@ -5,7 +5,7 @@
 //	PAGEMESH_GUEST_NFS     3 or 4.2
 //	PAGEMESH_GUEST_RUN     a pattern for the suite's -test.run
 //	PAGEMESH_GUEST_SEED    a number, for other choices in the random tests
-//	PAGEMESH_GUEST_OPS     how many calls the exerciser makes
+//	PAGEMESH_GUEST_OPS     how many calls the exerciser makes, by a clock that counts instructions
 //	PAGEMESH_GUEST_PLAIN   if set, plain NFS stands in for pagemesh: a check on the tests
 package guest_test
 
@@ -57,6 +57,7 @@ func TestGuest(t *testing.T) {
 				// The prefix keeps tools from taking the guest's lines for this process's own.
 				_, _ = fmt.Fprintln(t.Output(), "|", line)
 			}}
+			guest.CountInstructions = os.Getenv("PAGEMESH_GUEST_OPS") != ""
 			check(t, guest.Run(t.Context()))
 			if passed == 0 {
 				t.Error("no test ran in the guest")

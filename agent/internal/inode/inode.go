@@ -60,6 +60,8 @@ type Opens interface {
 	HasReaders() bool
 	// Strict reports whether a program that takes the mount for a local disk has it open.
 	Strict() bool
+	// Uncached reports whether some open needs the kernel to keep no attributes.
+	Uncached() bool
 }
 
 type notOpen struct{}
@@ -70,6 +72,7 @@ func (notOpen) OpenBy(uint32) bool             { return false }
 func (notOpen) Expects(*origin.Attr) bool      { return false }
 func (notOpen) HasReaders() bool               { return false }
 func (notOpen) Strict() bool                   { return false }
+func (notOpen) Uncached() bool                 { return false }
 
 func newInode(id ID, fs *FileSystem, ino uint64, kind uint16, finder *origin.Cred) *Inode {
 	n := &Inode{ID: id, FileSystem: fs, Ino: ino, Type: kind}

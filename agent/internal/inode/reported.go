@@ -58,7 +58,7 @@ func (n *Inode) Report(a *origin.Attr, since cache.Stamp) (keep, grown bool) {
 		r.doubt = r.doubt || r.mode != 0 && r.size != v.Size
 		r.size, r.ctime, r.uid, r.gid, r.mode = v.Size, v.Ctime, a.Uid, a.Gid, a.Mode
 	})
-	return !opens.Strict() && !n.belowRevoked(), grown
+	return !opens.Uncached() && !n.belowRevoked(), grown
 }
 
 // Backed takes note that the kernel's pages hold no padding below a size.

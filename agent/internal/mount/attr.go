@@ -18,11 +18,11 @@ func (fs *FS) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) 
 		if !byHandle && fs.Inodes.Revoking() && r.identify() != nil {
 			return unix.EACCES
 		}
-		if r.attrShared(out) {
-			return nil
-		}
 		if byHandle {
 			return r.getOpenAttr(in.Fh(), out)
+		}
+		if r.attrShared(out) {
+			return nil
 		}
 		// The attributes of an open file need no right, so the caller's groups need not be read.
 		r.who = n.Opens().Opener()
@@ -46,12 +46,17 @@ func (fs *FS) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) 
 
 // getOpenAttr serves a kernel that is about to read or seek, and wants the size.
 func (r *request) getOpenAttr(id uint64, out *fuse.AttrOut) error {
+	n, mode, view := r.inode, r.inode.Mode(), cache.View{Keep: true}
+	if open, err := r.Files.Get(id); err == nil && open.DirectReader() && !mode.Immutable() {
+		n.Outdate()
+	} else if r.attrShared(out) {
+		return nil
+	}
 	file, err := r.hold(id)
 	if err != nil {
 		return err
 	}
 	defer file.Drop()
-	n, mode, view := r.inode, r.inode.Mode(), cache.View{Keep: true}
 	r.who = file.Who
 	err = r.onOrigin(func() error {
 		freshness, forced := n.Freshness(mode, origin.Cached)

@@ -143,7 +143,7 @@ func (r *request) grant(n *inode.Inode, found *inode.Opened, flags int, out *fus
 	}
 	file.View = file.Pages.Open(found.Attr.Version(), found.Since, file.Writes())
 	r.replyOpen(file, out)
-	if file.Strict {
+	if file.Uncached() {
 		n.Expire()
 	}
 	if r.Conn.MapsUncached() && (file.Strict || n.RuledMode().Exact()) {

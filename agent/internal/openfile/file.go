@@ -83,6 +83,13 @@ func (f *File) BypassesCache() bool { return f.Flags&unix.O_ACCMODE == unix.O_WR
 
 func (f *File) usesPages() bool { return !f.BypassesCache() }
 
+// DirectReader reports whether the file is open for reading with O_DIRECT. On NFS such a read goes to the server
+// whatever size the client knows. The kernel ends it at the size that it has from us, so that must be the server's.
+func (f *File) DirectReader() bool { return f.Flags&unix.O_DIRECT != 0 && f.usesPages() }
+
+// Uncached reports whether the kernel must ask for the attributes before each of the open's reads.
+func (f *File) Uncached() bool { return f.Strict || f.DirectReader() }
+
 // MayBeMapped reports whether some open may have written to the inode's pages through a mapping.
 func (f *File) MayBeMapped() bool {
 	return f.opens.has(func(f *File) bool { return f.Flags&unix.O_ACCMODE == unix.O_RDWR })

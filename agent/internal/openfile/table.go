@@ -177,6 +177,7 @@ func (o *opens) Expects(a *origin.Attr) bool {
 func (o *opens) OpenBy(uid uint32) bool { return o.has(func(f *File) bool { return f.Who.UID == uid }) }
 func (o *opens) HasReaders() bool       { return o.has((*File).usesPages) }
 func (o *opens) Strict() bool           { return o.has(func(f *File) bool { return f.Strict }) }
+func (o *opens) Uncached() bool         { return o.has((*File).Uncached) }
 
 // Readers returns the opens that may be using an inode's pages.
 func Readers(n *inode.Inode) []*File { return opensOf(n).pick((*File).usesPages) }

@@ -64,7 +64,7 @@ func TestExerciser(t *testing.T) {
 	// Under emulation a new worker costs as much as a thousand calls.
 	killer := &exerciser.Cluster{Agents: agents, KillEvery: 10 * time.Second}
 	if *operations > 0 {
-		killer.KillEvery *= 3
+		killer.KillEvery = 2 * time.Second // the guest's clock then counts instructions
 	}
 	count, start := cmp.Or(*operations, 10_000), time.Now()
 	// Each round has the time of one test, and tells the host that the guest lives.

@@ -3,7 +3,9 @@
 package suite_test
 
 import (
+	"bytes"
 	"context"
+	"fmt"
 	"io"
 	"os"
 	"path/filepath"
@@ -12,6 +14,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fs"
 	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh/tests/internal/guestlab"
 )
@@ -75,4 +78,20 @@ func TestShortReadFromTheOrigin(t *testing.T) {
 	s.must(node.Uncover())
 	s.must(input.Close())
 	s.must(origin.Wait())
+}
+
+func TestDirectReadFindsWhatAnotherClientHasAppended(t *testing.T) {
+	compare(t, func(s *scene) {
+		s.write(s.server("log"), noise(1, page))
+		file := s.open(s.a("log"), os.O_RDONLY|unix.O_DIRECT)
+		for round := range 5 {
+			more, got := noise(byte(2+round), page), make([]byte, page)
+			_, err := unix.Pread(fd(file), got, 0) // which leaves the size in every cache
+			s.must(err)
+			s.must(appendTo(s.server("log"), more))
+			n, err := unix.Pread(fd(file), got, int64(1+round)*page)
+			s.must(err)
+			s.note("the appended page", fmt.Sprint(n, bytes.Equal(got, more)))
+		}
+	})
 }

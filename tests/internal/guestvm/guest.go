@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -27,6 +28,9 @@ type Guest struct {
 	Stage string
 	// Work is an empty directory for the disks and the kernel's log.
 	Work string
+	// CountInstructions gives the guest one processor, and a clock that advances by a nanosecond for each of
+	// its instructions. As much then happens within a cache's timeout as on real hardware, however busy the host is.
+	CountInstructions bool
 	// Print receives each line of the job's output as it comes.
 	Print func(line string)
 }
@@ -49,9 +53,13 @@ func (g Guest) Run(ctx context.Context) error {
 	if err := qemu.Start(); err != nil {
 		return err
 	}
-	hung := time.AfterFunc(silenceLimit, func() { cancel(fmt.Errorf("the guest printed nothing for %v", silenceLimit)) })
+	limit := silenceLimit
+	if g.CountInstructions {
+		limit *= 10 // its time passes that much more slowly, or more
+	}
+	hung := time.AfterFunc(limit, func() { cancel(fmt.Errorf("the guest printed nothing for %v", limit)) })
 	defer hung.Stop()
-	jobErr := g.follow(output, func() { hung.Reset(silenceLimit) })
+	jobErr := g.follow(output, func() { hung.Reset(limit) })
 	err = errors.Join(jobErr, qemu.Wait(), context.Cause(ctx))
 
 	console, readErr := os.ReadFile(filepath.Join(g.Work, "console"))
@@ -95,9 +103,13 @@ func (g Guest) command(ctx context.Context) (*exec.Cmd, error) {
 		return nil, err
 	}
 	const share = "local,security_model=none,readonly=on,multidevs=remap"
-	qemu := exec.CommandContext(ctx, "qemu-system-x86_64", append(disks,
-		// Not KVM: within some virtual machines it opens, and then never boots a guest.
-		"-accel", "tcg,thread=multi", "-cpu", "max", "-smp", "2", "-m", "768M",
+	// Not KVM: within some virtual machines it opens, and then never boots a guest.
+	processors := []string{"-accel", "tcg,thread=multi", "-smp", "2"}
+	if g.CountInstructions {
+		processors = []string{"-accel", "tcg,thread=single", "-smp", "1", "-icount", "shift=0,sleep=on"}
+	}
+	qemu := exec.CommandContext(ctx, "qemu-system-x86_64", append(slices.Concat(disks, processors),
+		"-cpu", "max", "-m", "768M",
 		"-nodefaults", "-display", "none", "-nic", "none", "-no-reboot",
 		"-serial", "file:console", "-serial", "stdio",
 		"-virtfs", share+",mount_tag=host,path=/",
