@@ -8,6 +8,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/puzpuzpuz/xsync/v4"
+
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
 )
@@ -56,15 +58,15 @@ type Catalog struct {
 	cached, peer, origin atomic.Uint64
 
 	mu sync.Mutex // guards the rest, and all records; nothing is called under it
-	shelf
+	answerCache
 	touch
 	history history
 	// serial is the last that NextSerial gave.
 	serial Serial
 	// used says that this node has asked something.
-	used    bool
-	flights int
-	shunned map[shunning]cache.Stamp // until when
+	used         atomic.Bool
+	flights      int
+	skippedUntil map[skipped]cache.Stamp
 	// shape is that of the trees at the last sweep. unswept asks for another all the same.
 	shape   uint64
 	unswept bool
@@ -77,9 +79,9 @@ type Catalog struct {
 func New(cluster Cluster, exports func(pagemesh.Export) (Export, bool)) *Catalog {
 	c := &Catalog{
 		cluster: cluster, exports: exports, wake: make(chan struct{}, 1),
-		shunned: map[shunning]cache.Stamp{}, changed: map[pagemesh.File]pagemesh.Export{}, outbox: map[delivery][]pagemesh.File{},
+		skippedUntil: map[skipped]cache.Stamp{}, changed: map[pagemesh.File]pagemesh.Export{}, outbox: map[delivery][]pagemesh.File{},
 	}
-	c.shelf = shelf{now: cache.Now, records: map[pagemesh.File]*record{}, floor: always, refreshed: always, evicted: func(r *record) { c.tellSubscribers(r, true) }}
+	c.answerCache = answerCache{now: cache.Now, index: xsync.NewMap[uint64, *Known](), records: map[pagemesh.File]*record{}, floor: always, refreshed: always, evicted: func(r *record) { c.tellSubscribers(r, true) }}
 	c.history.Floor.at, c.lastCompared, c.started = always, always, c.now()
 	c.trustedUntil.Store(int64(always))
 	c.compareAt.Store(int64(always))
@@ -118,12 +120,19 @@ func (c *Catalog) Ask(ctx context.Context, q *Query, t Terms, local Source) *Kno
 	if !t.Frozen {
 		since = c.now() - cache.Stamp(t.Lease)
 	}
-	known, _ := c.resolve(ctx, &asking{Query: q, frozen: t.Frozen, since: since, source: local})
+	known, _ := c.find(q.key(t.Frozen), since)
+	if known != nil && c.used.Load() && (t.Frozen || c.now() >= known.usableFrom) {
+		c.cached.Add(1)
+	} else {
+		known, _ = c.resolve(ctx, &asking{Query: q, frozen: t.Frozen, since: since, source: local})
+	}
 	if known == nil || known.Direct {
 		return nil
 	}
 	return known
 }
+
+func (q *Query) key(frozen bool) key { return key{q.Dir, q.Path, q.Subject, q.As.Key(), frozen} }
 
 // asking is one query, of this node or of a child.
 type asking struct {
@@ -159,7 +168,8 @@ func (c *Catalog) resolve(ctx context.Context, a *asking) (*Known, error) {
 		if f == nil {
 			return known, err
 		}
-		if <-f.placed; a.child != nil && f.rank >= a.childRank {
+		<-f.placed
+		if a.child != nil && f.rank >= a.childRank {
 			return nil, nil // the two nodes disagree on the tree
 		}
 		select {
@@ -181,13 +191,15 @@ var userSeed = maphash.MakeSeed()
 
 // consult returns the answer, or else the flight to wait for. It raises a.since to the last news.
 func (c *Catalog) consult(a *asking) (_ *Known, f *flight, started bool, _ error) {
-	k := key{a.Path, a.Subject, a.As.Key(), a.frozen}
+	k := a.key(a.frozen)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	r := c.record(a.Export, a.Dir)
-	c.used = c.used || a.child == nil
+	if a.child == nil {
+		c.used.Store(true)
+	}
 	if k.frozen {
-		known, stale := c.find(r, k, a.since)
+		known, stale := c.find(k, a.since)
 		if known != nil {
 			c.cached.Add(1)
 			return known, nil, false, nil
@@ -204,7 +216,7 @@ func (c *Catalog) consult(a *asking) (_ *Known, f *flight, started bool, _ error
 	}
 	// What is new to an immutable tree must not undo a change that this node knows of either.
 	a.since = max(a.since, r.notBefore)
-	known, stale := c.find(r, k, a.since)
+	known, stale := c.find(k, a.since)
 	if known != nil {
 		c.cached.Add(1)
 		return known, nil, false, nil
@@ -213,7 +225,8 @@ func (c *Catalog) consult(a *asking) (_ *Known, f *flight, started bool, _ error
 		return nil, nil, false, nil
 	}
 	a.since = max(a.since, c.lastRefresh(a.Query))
-	if f = r.flights[k]; f != nil {
+	f = r.flights[k]
+	if f != nil {
 		return nil, f, false, nil
 	}
 	if c.flights >= maxFlights {
@@ -237,13 +250,13 @@ func (c *Catalog) consult(a *asking) (_ *Known, f *flight, started bool, _ error
 	// The flight outlives an asker that is killed, or tires of waiting.
 	go func() {
 		start := c.now()
-		content := c.fly(f, &q, k.frozen, a.source)
-		c.land(r, k, f, &q, content, c.now()-start)
+		content := c.fetch(f, &q, k.frozen, a.source)
+		c.finish(r, k, f, &q, content, c.now()-start)
 	}()
 	return nil, f, true, nil
 }
 
-func (c *Catalog) land(r *record, k key, f *flight, q *Query, content *Content, took cache.Stamp) {
+func (c *Catalog) finish(r *record, k key, f *flight, q *Query, content *Content, took cache.Stamp) {
 	if f.known != nil {
 		f.known.index()
 	}
@@ -251,8 +264,9 @@ func (c *Catalog) land(r *record, k key, f *flight, q *Query, content *Content, 
 	defer c.mu.Unlock()
 	defer close(f.done)
 	c.flights--
-	c.rouse() // even without an answer there may be subscribers to look after
-	if delete(r.flights, k); len(r.flights) == 0 {
+	c.wakeUp() // even without an answer there may be subscribers to look after
+	delete(r.flights, k)
+	if len(r.flights) == 0 {
 		r.flights = nil
 	}
 	if f.known == nil {

@@ -22,7 +22,8 @@ func TestCrowdCostsOneTrip(t *testing.T) {
 			w.allSee(crowd, terms, 0)
 			time.Sleep(time.Minute)
 			w.allSee(crowd, terms, 0)
-			if w.wantTrips(1); w.calls.Load() != 14 {
+			w.wantTrips(1)
+			if w.calls.Load() != 14 {
 				w.Errorf("%d calls, want one for each child", w.calls.Load())
 			}
 			if cached, peer, origin, bytes := w.nodes[14].Counts(); cached != 3 || peer != 1 || origin != 0 || bytes == 0 {
@@ -134,11 +135,11 @@ func TestNewsSurvivesChangesOfTheTree(t *testing.T) {
 			look()
 			look()
 			w.trips.Store(0)
-			time.Sleep(3 * shunFor)
+			time.Sleep(3 * skipFor)
 			look()
 			w.wantTrips(0)
 			w.change(func() { w.nodes[0].unmounted = false })
-			time.Sleep(shunFor)
+			time.Sleep(skipFor)
 		},
 		"the root dies above a parent that has no answer": func(w *world, look func()) {
 			w.answer = func(_ *Query, a *Answer) *Content { a.Public = false; return nil }
@@ -206,7 +207,8 @@ func TestNodesThatDisagreeDoNotWaitForEachOther(t *testing.T) {
 	inWorld(t, 2, func(w *world) {
 		w.change(func() { w.nodes[0].backwards = true }) // each takes the other for the root
 		start := time.Now()
-		if w.allSee(w.nodes, hour, 0); time.Since(start) > time.Second {
+		w.allSee(w.nodes, hour, 0)
+		if time.Since(start) > time.Second {
 			w.Error("they have waited for a time-out")
 		}
 	})
@@ -240,7 +242,8 @@ func TestRefreshOutlastsFlightsAndOtherRefreshes(t *testing.T) {
 		for i := range 2 * maxRefreshes {
 			n.Refresh(testExport, fmt.Sprint("x/", i))
 		}
-		if w.allSee(w.nodes[1:], frozen, 1); len(n.refreshes) > maxRefreshes {
+		w.allSee(w.nodes[1:], frozen, 1)
+		if len(n.refreshes) > maxRefreshes {
 			w.Errorf("%d refreshes are kept", len(n.refreshes))
 		}
 	})
@@ -290,7 +293,8 @@ func TestSmallFilesTravelAndAreDropped(t *testing.T) {
 		data := bytes.Repeat([]byte("x"), MaxContent)
 		sums := pagemesh.Sums(data)
 		w.answer = func(q *Query, a *Answer) *Content {
-			if a.Attr.Size = MaxContent; q.Subject.Name == "damaged" {
+			a.Attr.Size = MaxContent
+			if q.Subject.Name == "damaged" {
 				return &Content{append([]byte("y"), data[1:]...), sums}
 			}
 			return &Content{data, sums}
@@ -310,7 +314,8 @@ func TestSmallFilesTravelAndAreDropped(t *testing.T) {
 		if _, _, _, bytes := w.nodes[0].Counts(); bytes > maxContents+1<<20 {
 			w.Errorf("the root holds %d bytes", bytes)
 		}
-		if time.Sleep(contentLasts + time.Second); k.Content() != nil {
+		time.Sleep(contentLasts + time.Second)
+		if k.Content() != nil {
 			w.Error("the bytes are kept")
 		}
 	})
@@ -346,7 +351,7 @@ func TestCacheIsBounded(t *testing.T) {
 			held := 0
 			for _, r := range n.records {
 				held += recordBytes + subscriberBytes*len(r.subscribers)
-				for _, k := range r.answers {
+				for k := range r.all() {
 					held += k.bytes()
 				}
 			}
@@ -365,7 +370,8 @@ func TestSlowListingIsNotRenewedAtEveryLookup(t *testing.T) {
 		if list() == nil || list() != nil {
 			w.Error("the first lookup has no listing, or the second has one")
 		}
-		if time.Sleep(10 * w.delay); list() == nil {
+		time.Sleep(10 * w.delay)
+		if list() == nil {
 			w.Error("the listing is never renewed")
 		}
 		w.wantTrips(2)

@@ -194,7 +194,8 @@ func (w *world) allSee(nodes []*node, t Terms, want int64) {
 	for i, n := range nodes {
 		crowd.Go(func() { got[i] = n.sees(t) })
 	}
-	if crowd.Wait(); slices.ContainsFunc(got, func(state int64) bool { return state != want }) {
+	crowd.Wait()
+	if slices.ContainsFunc(got, func(state int64) bool { return state != want }) {
 		w.Errorf("the nodes see %v, want %d", got, want)
 	}
 }

@@ -97,7 +97,8 @@ func (e *examination) list() error {
 	}
 	e.answer.Attr, e.answer.Public = e.attrOf(fd, "", &self, self.Device()), e.allows(fd, &self, unix.R_OK|unix.X_OK)
 	e.answer.Searchable = e.answer.Public || looksSearchable(fd, &self)
-	if e.answer.Direct = self.Size > maxDirSize; e.answer.Direct {
+	e.answer.Direct = self.Size > maxDirSize
+	if e.answer.Direct {
 		return nil
 	}
 	freshness := origin.ListedFromServer
@@ -202,7 +203,8 @@ func (e *examination) xattr(fd origin.FD) error {
 func (e *examination) open() error {
 	// Opening a device or a FIFO would act on it.
 	path, err := e.dir.Open(e.Subject.Name, unix.O_PATH, 0)
-	if e.answer.Absent = errors.Is(err, unix.ENOENT); e.answer.Absent {
+	e.answer.Absent = errors.Is(err, unix.ENOENT)
+	if e.answer.Absent {
 		return nil
 	} else if err != nil {
 		return err
@@ -213,7 +215,8 @@ func (e *examination) open() error {
 		return err
 	}
 	a, err := path.Stat("", origin.Identity)
-	if e.answer.Direct = a.Type() != unix.S_IFREG; err != nil || e.answer.Direct {
+	e.answer.Direct = a.Type() != unix.S_IFREG
+	if err != nil || e.answer.Direct {
 		return err
 	}
 	fd, err := path.Reopen(unix.O_RDONLY)

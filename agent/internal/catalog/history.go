@@ -115,7 +115,8 @@ func (c *Catalog) Record(r Refresh) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	r.at = c.now()
-	if c.history.add(r); len(r.Export) > maxExport {
+	c.history.add(r)
+	if len(r.Export) > maxExport {
 		c.history.drop(r.Serial)
 	}
 	c.history.drop(0)

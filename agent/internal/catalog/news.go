@@ -33,7 +33,7 @@ type delivery struct {
 func (c *Catalog) Changed(export pagemesh.Export, dir pagemesh.File) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.used || c.records[dir] != nil {
+	if c.used.Load() || c.records[dir] != nil {
 		c.void(c.record(export, dir), false)
 	} else {
 		c.floor = c.now() // a node that shares nothing keeps no records
@@ -41,7 +41,7 @@ func (c *Catalog) Changed(export pagemesh.Export, dir pagemesh.File) {
 	if len(c.changed) < maxNews {
 		c.changed[dir] = export
 	}
-	c.rouse()
+	c.wakeUp()
 }
 
 // void ends a directory's leased answers, here and below. The caller holds mu.
@@ -50,7 +50,7 @@ func (c *Catalog) void(r *record, lapsed bool) {
 	if !lapsed {
 		r.busyUntil = r.notBefore + cache.Stamp(busyFor)
 	}
-	for _, known := range r.answers {
+	for known := range r.all() {
 		if !known.key.frozen {
 			c.remove(known)
 		}
@@ -80,13 +80,13 @@ func (c *Catalog) tellSubscribers(r *record, lapsed bool) {
 		if d := (delivery{node, r.export, lapsed}); len(c.outbox) < maxNews && len(c.outbox[d]) < maxNews {
 			c.outbox[d] = append(c.outbox[d], r.dir)
 		}
-		c.rouse()
+		c.wakeUp()
 	}
 	c.bytes -= subscriberBytes * len(r.subscribers)
 	r.subscribers = nil
 }
 
-func (c *Catalog) rouse() {
+func (c *Catalog) wakeUp() {
 	select {
 	case c.wake <- struct{}{}:
 	default:
@@ -208,7 +208,7 @@ func (c *Catalog) sweep() {
 	c.mu.Lock()
 	for _, r := range c.records {
 		traced := len(r.flights) > 0
-		for _, known := range r.answers {
+		for known := range r.all() {
 			if !known.key.frozen && !known.orphan {
 				sources[source{r, known.via}], traced = true, true
 			}

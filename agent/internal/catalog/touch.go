@@ -117,7 +117,8 @@ func (c *Catalog) compare() {
 	for waiting := len(witnesses); waiting > 0; waiting-- {
 		select {
 		case t := <-results:
-			if best = max(best, t); best >= reachable && late == nil {
+			best = max(best, t)
+			if best >= reachable && late == nil {
 				late = time.After(stragglers)
 			}
 		case <-late:
@@ -129,7 +130,8 @@ func (c *Catalog) compare() {
 	defer c.mu.Unlock()
 	close(c.comparing)
 	wasAway := c.away
-	if c.comparing, c.alone, c.away = nil, alone, best == unreached && !alone; c.away {
+	c.comparing, c.alone, c.away = nil, alone, best == unreached && !alone
+	if c.away {
 		c.compareAt.Store(int64(c.now()) + int64(retryEvery))
 		return
 	}
@@ -152,7 +154,8 @@ func (c *Catalog) compareWith(node pagemesh.Node, gap time.Duration) testimony {
 	} else if err != nil {
 		return unreached
 	}
-	if own = c.compared(theirs); theirs.History != nil && own.History != nil {
+	own = c.compared(theirs)
+	if theirs.History != nil && own.History != nil {
 		_, _ = c.exchange(node, own) // it compares for itself before it uses an answer
 	}
 	if theirs.Uptime < gap {

@@ -114,7 +114,8 @@ func TestMissedRefreshOutlastsTheHistory(t *testing.T) {
 			w.allSee(w.nodes, frozen, 1)
 			time.Sleep(TrustFor)
 			w.calls.Store(0)
-			if w.allSee(w.nodes, frozen, 1); w.calls.Load() != 6 {
+			w.allSee(w.nodes, frozen, 1)
+			if w.calls.Load() != 6 {
 				w.Errorf("%d calls to compare equal histories", w.calls.Load())
 			}
 		})

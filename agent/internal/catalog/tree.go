@@ -32,8 +32,8 @@ var encoder, decoder = func() (cbor.EncMode, cbor.DecMode) {
 	return enc, dec
 }()
 
-// fly gets a flight's answer from the nearest ancestor that works, or else from the origin.
-func (c *Catalog) fly(f *flight, q *Query, frozen bool, source Source) *Content {
+// fetch gets a flight's answer from the nearest ancestor that works, or else from the origin.
+func (c *Catalog) fetch(f *flight, q *Query, frozen bool, source Source) *Content {
 	ctx := context.Background()
 	export, _ := c.exports(q.Export)
 	q.Vet = q.Vet || export.PublicOnly
@@ -48,7 +48,8 @@ func (c *Catalog) fly(f *flight, q *Query, frozen bool, source Source) *Content 
 	)
 	for len(up) > 0 {
 		i := slices.IndexFunc(up, func(n pagemesh.Node) bool { return !slices.Contains(tried, n) && !c.stuck(q.Export, n) })
-		if known.orphan = i < 0 || len(tried) == maxTries; known.orphan {
+		known.orphan = i < 0 || len(tried) == maxTries
+		if known.orphan {
 			break
 		}
 		var r reply

@@ -100,7 +100,8 @@ func TestRecordsSurviveReopening(t *testing.T) {
 	l = open(t, file)
 	wantNotes(t, l, want)
 	sum := 0
-	if must(t, Each(l, func(_ Ref, n number) { sum += n.N })); sum != 7 {
+	must(t, Each(l, func(_ Ref, n number) { sum += n.N }))
+	if sum != 7 {
 		t.Errorf("the records of the other kind add up to %d", sum)
 	}
 }
@@ -130,7 +131,8 @@ func TestRandomChangesAgainstAModel(t *testing.T) {
 				}
 			}
 			wantNotes(t, l, model)
-			if must(t, Each(l, func(ref Ref, _ note) { l.Delete(ref) })); usedCells(l) != 0 {
+			must(t, Each(l, func(ref Ref, _ note) { l.Delete(ref) }))
+			if usedCells(l) != 0 {
 				t.Errorf("%d cells are in use without a record", usedCells(l))
 			}
 		})
@@ -143,7 +145,8 @@ func TestCellsOfAnInterruptedChangeAreFreed(t *testing.T) {
 	half, whole := put(t, l, entry{text: strings.Repeat("x", 500)}), put(t, l, entry{})
 	l.cells[half].kind.Store(0) // the last store of Put, and the first of Delete
 	l = open(t, file)
-	if wantNotes(t, l, map[Ref]entry{whole: {}}); usedCells(l) != 1 {
+	wantNotes(t, l, map[Ref]entry{whole: {}})
+	if usedCells(l) != 1 {
 		t.Errorf("%d cells are in use, want 1", usedCells(l))
 	}
 }
@@ -155,7 +158,8 @@ func TestMemoryIsGivenBack(t *testing.T) {
 	l.Delete(deleted)
 	wantNotes(t, open(t, file), map[Ref]entry{before: {}, after: {}})
 	var stat unix.Stat_t
-	if must(t, unix.Fstat(int(file.Fd()), &stat)); stat.Blocks*512 > stat.Size/4 {
+	must(t, unix.Fstat(int(file.Fd()), &stat))
+	if stat.Blocks*512 > stat.Size/4 {
 		t.Errorf("%d bytes of %d still take memory", stat.Blocks*512, stat.Size)
 	}
 }

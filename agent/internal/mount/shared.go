@@ -141,7 +141,8 @@ func (r *request) openShared(flags int, out *fuse.OpenOut) (done bool, _ error) 
 	var listed entry
 	if c.mode == c.dir.Mode() {
 		var ok bool
-		if listed, ok = c.entry(name); !ok {
+		listed, ok = c.entry(name)
+		if !ok {
 			return false, nil
 		}
 		if grant.Absent != listed.absent || !grant.Attr.Same(listed.attr) {

@@ -58,7 +58,8 @@ func TestRunLetsNoUnwrittenByteBeSent(t *testing.T) {
 			}
 			offset := []int64{last, last, c.size, random.Int64N(c.size + 24), PageStart(random.Int64N(c.size + 24))}[random.IntN(5)]
 			end, reads := offset+1+random.Int64N(40), seed%3 == 0 || seed%3 == 1 && random.IntN(2) == 0
-			if last = end; r.hinders(offset, c.size) {
+			last = end
+			if r.hinders(offset, c.size) {
 				r = run{}
 				c.flush()
 			}

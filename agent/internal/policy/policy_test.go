@@ -113,7 +113,8 @@ func FuzzRule(f *testing.F) {
 		defer allocs.Limit(t, len(pattern)+len(name), 0)()
 		// Stars and braces take time that grows steeply with their number.
 		if r := (Rule{Path: pattern, Priority: new(Pin)}); len(pattern) < 32 && len(name) < 32 && r.Check() == nil {
-			if name = path.Join("/", name); r.covers(name) && !r.covers(path.Join(name, "x")) {
+			name = path.Join("/", name)
+			if r.covers(name) && !r.covers(path.Join(name, "x")) {
 				t.Errorf("%q covers %q, but not what is below", pattern, name)
 			}
 		}

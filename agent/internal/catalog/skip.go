@@ -11,14 +11,14 @@ import (
 )
 
 const (
-	// A node is passed over for shunFor if it lacks the export, or its origin does not answer.
-	shunFor    = 30 * time.Second
-	maxShunned = 256
+	// A node is passed over for skipFor if it lacks the export, or its origin does not answer.
+	skipFor    = 30 * time.Second
+	maxSkipped = 256
 	// recheckAhead is how long before that ends a node is asked whether it still lacks the export.
 	recheckAhead = 5 * time.Second
 )
 
-type shunning struct {
+type skipped struct {
 	export pagemesh.Export
 	node   pagemesh.Node
 	// stuck says that the node has the export, and so keeps its place in the trees.
@@ -29,9 +29,9 @@ type shunning struct {
 func (c *Catalog) way(export pagemesh.Export, dir pagemesh.File) (rank int, up []pagemesh.Node) {
 	var skip []pagemesh.NodeName
 	c.mu.Lock()
-	for s, until := range c.shunned {
+	for s, until := range c.skippedUntil {
 		if until < c.now() {
-			delete(c.shunned, s)
+			delete(c.skippedUntil, s)
 		} else if s.export == export && !s.stuck {
 			skip = append(skip, s.node.Name)
 		}
@@ -52,8 +52,8 @@ func (c *Catalog) call(ctx context.Context, to pagemesh.Node, export pagemesh.Ex
 	if refusal, refused := errors.AsType[transport.Refusal](err); refused {
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		if len(c.shunned) < maxShunned {
-			c.shunned[shunning{export, to, refusal != transport.Unsupported}] = c.now() + cache.Stamp(shunFor)
+		if len(c.skippedUntil) < maxSkipped {
+			c.skippedUntil[skipped{export, to, refusal != transport.Unsupported}] = c.now() + cache.Stamp(skipFor)
 		}
 	}
 	return result, err
@@ -62,24 +62,24 @@ func (c *Catalog) call(ctx context.Context, to pagemesh.Node, export pagemesh.Ex
 func (c *Catalog) stuck(export pagemesh.Export, node pagemesh.Node) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.shunned[shunning{export, node, true}] > c.now()
+	return c.skippedUntil[skipped{export, node, true}] > c.now()
 }
 
 // toRecheck returns the nodes that would soon be back in the trees, and keeps them out.
 // Once one has the export, the news goes to it, so what its deputy has said must lapse.
-func (c *Catalog) toRecheck() (due []shunning) {
+func (c *Catalog) toRecheck() (due []skipped) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for s, until := range c.shunned {
+	for s, until := range c.skippedUntil {
 		if !s.stuck && until-c.now() < cache.Stamp(recheckAhead) {
-			due, c.shunned[s] = append(due, s), c.now()+cache.Stamp(shunFor)
+			due, c.skippedUntil[s] = append(due, s), c.now()+cache.Stamp(skipFor)
 		}
 	}
 	return due
 }
 
 // recheck sends news of nothing, which a node without the export refuses.
-func (c *Catalog) recheck(ctx context.Context, s shunning) {
+func (c *Catalog) recheck(ctx context.Context, s skipped) {
 	if c.cluster.Alive(s.node) {
 		if _, err := c.call(ctx, s.node, s.export, request{Notice: &notice{Export: s.export}}); errors.Is(err, transport.Unsupported) {
 			return
@@ -87,6 +87,6 @@ func (c *Catalog) recheck(ctx context.Context, s shunning) {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	delete(c.shunned, s)
+	delete(c.skippedUntil, s)
 	c.unswept = true
 }

@@ -3,12 +3,14 @@ package catalog
 import (
 	"container/list"
 	"hash/maphash"
-	"maps"
+	"iter"
 	"math"
 	"path"
 	"sync/atomic"
 	"time"
 	"unsafe"
+
+	"github.com/puzpuzpuz/xsync/v4"
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
@@ -32,8 +34,9 @@ const (
 	always = cache.Stamp(math.MinInt64 / 2)
 )
 
-// key names an answer within its directory.
+// key names an answer.
 type key struct {
+	dir pagemesh.File
 	// path is here because a directory's inode number may pass to another.
 	path    string
 	subject Subject
@@ -44,7 +47,7 @@ type key struct {
 
 var keySeed = maphash.MakeSeed()
 
-// hash stands for a key in its record's map, which would be the largest part of a small answer.
+// hash stands for a key in the index, which would be the largest part of a small answer.
 func (k key) hash() uint64 { return maphash.Comparable(keySeed, k) }
 
 // Known is an answer, and when the origin was asked for it.
@@ -58,9 +61,17 @@ type Known struct {
 	// orphan says that there is no subscription.
 	orphan bool
 
+	key key
+	// usableFrom is its record's busyUntil. Any change to that removes the answer, unless it is frozen.
+	usableFrom cache.Stamp
+	// used says that it has been since it was last moved to the front of answerCache.recent.
+	used atomic.Bool
+
+	// Catalog.mu guards the rest.
 	record *record
-	key    key
-	use    *list.Element
+	// older and newer link the answers of a record.
+	older, newer *Known
+	use          *list.Element
 }
 
 // Content returns the bytes of the file of an Open, if they came along and are still here.
@@ -87,11 +98,9 @@ func (c *Content) bytes() int { return answerBytes + allocated(len(c.Data)) + al
 
 // record is all about one directory. It is used after each of its answers, so it is evicted after them.
 type record struct {
-	export pagemesh.Export
-	dir    pagemesh.File
-	// answers are by the hash of their key. peak is the most that the map has had.
-	answers map[uint64]*Known
-	peak    int
+	export  pagemesh.Export
+	dir     pagemesh.File
+	newest  *Known
 	flights map[key]*flight
 	// notBefore voids the leased answers that were asked for earlier.
 	notBefore cache.Stamp
@@ -105,6 +114,19 @@ type record struct {
 	use         *list.Element // nil once evicted
 }
 
+// all yields the record's answers. The one that has been yielded may be removed.
+func (r *record) all() iter.Seq[*Known] {
+	return func(yield func(*Known) bool) {
+		for known := r.newest; known != nil; {
+			older := known.older
+			if !yield(known) {
+				return
+			}
+			known = older
+		}
+	}
+}
+
 type refresh struct {
 	export pagemesh.Export
 	path   string
@@ -116,12 +138,13 @@ func (r refresh) covers(export pagemesh.Export, dir string) bool {
 	return export == r.export && (policy.Within(dir, r.path) || path.Join("/", dir) == path.Dir("/"+r.path))
 }
 
-// shelf is the bounded memory of a Catalog. It is not safe for concurrent use.
-type shelf struct {
+// answerCache is the bounded memory of a Catalog. Only find is safe for concurrent use, so that a hit takes no lock.
+type answerCache struct {
 	now          func() cache.Stamp
 	limit, bytes int
 	records      map[pagemesh.File]*record
-	recent       list.List // of *record and *Known, the most recently used first
+	index        *xsync.Map[uint64, *Known]
+	recent       list.List // of *record and *Known, the most recently added first; one that has been used gets a second chance
 	// floor is the notBefore of directories that have no record.
 	floor     cache.Stamp
 	refreshes []refresh
@@ -133,7 +156,7 @@ type shelf struct {
 	evicted func(*record)
 }
 
-func (s *shelf) record(export pagemesh.Export, dir pagemesh.File) *record {
+func (s *answerCache) record(export pagemesh.Export, dir pagemesh.File) *record {
 	r := s.records[dir]
 	if r != nil {
 		s.recent.MoveToFront(r.use)
@@ -147,57 +170,65 @@ func (s *shelf) record(export pagemesh.Export, dir pagemesh.File) *record {
 }
 
 // find returns the user's answer or a public one, if it was asked for since a time.
-func (s *shelf) find(r *record, k key, since cache.Stamp) (found *Known, stale bool) {
+func (s *answerCache) find(k key, since cache.Stamp) (found *Known, stale bool) {
 	for _, k.user = range [...]string{k.user, ""} {
-		known := r.answers[k.hash()]
+		known, _ := s.index.Load(k.hash())
 		if known == nil || known.key != k {
 			continue
 		}
 		lapsed := known.orphan && !k.frozen && s.now()-known.Asked > cache.Stamp(orphanLasts)
-		if stale = true; known.Asked >= since && !lapsed {
-			s.recent.MoveToFront(known.use)
-			s.recent.MoveToFront(r.use)
+		if known.Asked >= since && !lapsed {
+			known.used.Store(true)
 			return known, false
 		}
+		stale = true
 	}
 	return nil, stale
 }
 
-func (s *shelf) put(r *record, k key, known *Known) {
+func (s *answerCache) put(r *record, k key, known *Known) {
 	if known.Public {
 		k.user = ""
 	}
-	if old := r.answers[k.hash()]; old != nil {
+	if old, taken := s.index.Load(k.hash()); taken {
 		s.remove(old)
 	}
-	if r.answers == nil {
-		r.answers = map[uint64]*Known{}
+	known.record, known.key, known.usableFrom, known.use = r, k, r.busyUntil, s.recent.PushFront(known)
+	if r.newest != nil {
+		r.newest.newer = known
 	}
-	known.record, known.key, known.use = r, k, s.recent.PushFront(known)
-	r.answers[k.hash()] = known
-	r.peak = max(r.peak, len(r.answers))
+	known.older, r.newest = r.newest, known
+	s.index.Store(k.hash(), known)
 	s.recent.MoveToFront(r.use)
 	s.bytes += known.bytes()
 	s.trim()
 }
 
-func (s *shelf) remove(known *Known) {
-	r := known.record
-	// A map keeps its memory.
-	if delete(r.answers, known.key.hash()); len(r.answers) == 0 {
-		r.answers, r.peak = nil, 0
-	} else if len(r.answers) < r.peak/2 {
-		r.answers, r.peak = maps.Collect(maps.All(r.answers)), len(r.answers)
+func (s *answerCache) remove(known *Known) {
+	s.index.Delete(known.key.hash())
+	if known.older != nil {
+		known.older.newer = known.newer
+	}
+	if known.newer != nil {
+		known.newer.older = known.older
+	} else {
+		known.record.newest = known.older
 	}
 	s.recent.Remove(known.use)
 	s.bytes -= known.bytes()
+	known.record, known.older, known.newer, known.use = nil, nil, nil, nil // an open may keep it
 }
 
-func (s *shelf) trim() {
+func (s *answerCache) trim() {
 	for s.bytes+s.contentBytes > s.limit && s.recent.Len() > 0 {
 		switch oldest := s.recent.Back().Value.(type) {
 		case *Known:
-			s.remove(oldest)
+			if oldest.used.Swap(false) {
+				s.recent.MoveToFront(oldest.use)
+				s.recent.MoveToFront(oldest.record.use)
+			} else {
+				s.remove(oldest)
+			}
 		case *record:
 			s.recent.Remove(oldest.use)
 			delete(s.records, oldest.dir)
@@ -208,7 +239,7 @@ func (s *shelf) trim() {
 	}
 }
 
-func (s *shelf) keepContent(known *Known, c *Content) {
+func (s *answerCache) keepContent(known *Known, c *Content) {
 	known.content.Store(c)
 	s.contents, s.contentBytes = append(s.contents, known), s.contentBytes+c.bytes()
 	s.dropContents(always)
@@ -216,16 +247,16 @@ func (s *shelf) keepContent(known *Known, c *Content) {
 }
 
 // dropContents drops those that were asked for before a time, and those that there is no room for.
-func (s *shelf) dropContents(before cache.Stamp) {
+func (s *answerCache) dropContents(before cache.Stamp) {
 	for len(s.contents) > 0 && (s.contentBytes > min(maxContents, s.limit/4) || s.contents[0].Asked < before) {
 		s.contentBytes -= s.contents[0].content.Swap(nil).bytes()
 		s.contents[0], s.contents = nil, s.contents[1:]
 	}
 }
 
-func (s *shelf) forget(covers func(pagemesh.Export, string) bool) {
+func (s *answerCache) forget(covers func(pagemesh.Export, string) bool) {
 	for _, r := range s.records {
-		for _, known := range r.answers {
+		for known := range r.all() {
 			if covers(r.export, known.key.path) {
 				s.remove(known)
 			}
@@ -234,13 +265,13 @@ func (s *shelf) forget(covers func(pagemesh.Export, string) bool) {
 }
 
 // forgetAll is a refresh of everything, that was given at a time.
-func (s *shelf) forgetAll(at cache.Stamp) {
+func (s *answerCache) forgetAll(at cache.Stamp) {
 	s.forget(func(pagemesh.Export, string) bool { return true })
 	s.refreshed = max(s.refreshed, at)
 }
 
 // refresh forgets even the answers that seem later than it: a clock stands still while its machine is suspended.
-func (s *shelf) refresh(fresh refresh) {
+func (s *answerCache) refresh(fresh refresh) {
 	s.forget(fresh.covers)
 	kept := s.refreshes[:0]
 	for _, old := range s.refreshes {
@@ -255,7 +286,7 @@ func (s *shelf) refresh(fresh refresh) {
 }
 
 // lastRefresh returns the time before which no new answer about a directory may have been asked for.
-func (s *shelf) lastRefresh(q *Query) cache.Stamp {
+func (s *answerCache) lastRefresh(q *Query) cache.Stamp {
 	last := s.refreshed
 	for _, r := range s.refreshes {
 		if r.covers(q.Export, q.Path) {

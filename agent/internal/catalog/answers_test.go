@@ -49,7 +49,8 @@ func TestLimitBoundsTheHeap(t *testing.T) {
 		"listings":    {300, func(q *Query, i int) { q.Subject, q.Dir.Inode = Subject{Topic: Listing}, uint64(i) }},
 		"directories": {5000, func(q *Query, i int) { q.Dir.Inode = uint64(i) }},
 		"directories that were full": {30_000, func(q *Query, i int) {
-			if q.Dir.Inode = uint64(i % 100); i%100 > i/3000 { // else one name keeps an earlier one alive
+			q.Dir.Inode = uint64(i % 100)
+			if i%100 > i/3000 { // else one name keeps an earlier one alive
 				q.Subject.Name, q.Dir.Inode = fmt.Sprint("absent-", i), uint64(i/3000)
 			}
 		}},
@@ -59,7 +60,8 @@ func TestLimitBoundsTheHeap(t *testing.T) {
 		before := liveHeap()
 		for i := range c.count {
 			q := query(Stat, "absent", alice)
-			if c.edit(q, i); catalog.Ask(t.Context(), q, frozen, source) == nil {
+			c.edit(q, i)
+			if catalog.Ask(t.Context(), q, frozen, source) == nil {
 				t.Fatalf("%s: no answer to %+v", name, q)
 			}
 		}
