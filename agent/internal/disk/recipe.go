@@ -32,7 +32,7 @@ func sum(message, recipe []byte) uint32 {
 }
 
 // Answer is the mesh.Server that gives peers the recipe of a stripe.
-func (t *Tier) Answer(ctx context.Context, _ pagemesh.Node, message []byte) ([]byte, error) {
+func (t *Tier) Answer(_ context.Context, _ pagemesh.Node, message []byte) ([]byte, error) {
 	var (
 		r      request
 		recipe Recipe
@@ -40,7 +40,6 @@ func (t *Tier) Answer(ctx context.Context, _ pagemesh.Node, message []byte) ([]b
 	if cbor.Unmarshal(message, &r) != nil || r.Recipe == nil {
 		return nil, transport.Unsupported
 	}
-	transport.WillWait(ctx)
 	if !t.within(func(s *store.Store) (err error) {
 		recipe, err = s.Recipe(*r.Recipe)
 		return err
