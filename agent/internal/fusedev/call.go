@@ -14,38 +14,55 @@ import (
 
 // Call is one request in progress. As a context it ends when nobody waits for
 // the reply any more: the caller was killed, or the mount is gone.
+//
+// It serves for the next request in its slot too, so nothing may use it once its After functions have run.
 type Call struct {
-	conn   *Conn
-	slot   *slot
+	// These last, because a derived context may look at them late. A cancelled Call is not used again.
+	conn      *Conn
+	slot      *slot
+	done      chan struct{}
+	cancelled atomic.Bool
+
+	callState
+}
+
+// callState is the part of a Call that starts afresh with each request.
+type callState struct {
 	unique Unique
 	opcode uint32
 	node   Node
 	thread uint32
 	handle uint64 // of a READ
-	head   [headerSize]byte
-	buffer *buffer.Buffer
+	alone  bool   // no other call was in progress when it came
 
-	done      chan struct{}
-	cancelled atomic.Bool
-	answered  atomic.Bool
+	answered atomic.Bool
 	// These are guarded by Conn.mu. The channels are made when somebody waits.
 	finished, signalled chan struct{}
 	ticks               int // seen by the watcher
 
 	// For the handler's goroutine alone.
+	head                 [headerSize]byte
+	buffer               *buffer.Buffer
 	committed, delivered bool
 	repeated             bool
-	mayRead, hasTurn     bool // see readNext
+	mayRead              bool // see readNext
 	before               []func()
-	after                func(delivered bool)
+	after                []func(delivered bool)
 }
 
+// Call returns the state of a request that is being served. It takes the header that the handler was given, or a copy.
+func (c *Conn) Call(h *fuse.InHeader) *Call { return c.bySlot[h.Padding] }
+
 func (c *Conn) register(s *slot) *Call {
+	// go-fuse gives a handler nothing of ours but a copy of the header, so that carries the slot's number.
 	h := s.header()
-	call := &Call{
-		conn: c, slot: s, unique: Unique(h.Unique), opcode: h.Opcode, node: Node(h.NodeId), thread: h.Pid,
-		done: make(chan struct{}),
+	h.Padding = c.journal.number(s)
+	call := c.bySlot[h.Padding]
+	if call == nil {
+		call = &Call{conn: c, slot: s, done: make(chan struct{})}
+		c.bySlot[h.Padding] = call
 	}
+	call.unique, call.opcode, call.node, call.thread = Unique(h.Unique), h.Opcode, Node(h.NodeId), h.Pid
 	if h.Opcode == opNotifyReply {
 		return call // its Unique is ours, not the kernel's
 	}
@@ -54,38 +71,53 @@ func (c *Conn) register(s *slot) *Call {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	call.alone = len(c.calls) == 0
 	c.calls[call.unique] = call
 	if h.Opcode == opRelease {
 		c.releases[call] = struct{}{}
+		c.releasing.Add(1)
 	}
-	select {
-	case c.activity <- struct{}{}:
-	default:
-	}
+	c.wakeWatcher()
 	return call
 }
 
-func (c *Conn) finish(call *Call) {
-	if call.after != nil {
-		if call.hasTurn && !call.delivered { // undoing the call may wait for the origin
-			call.hasTurn = false
-			c.turn.leave()
-		}
-		call.after(call.delivered)
+// finish ends a call that has been served, and reports whether its goroutine has the lock for reading.
+func (c *Conn) finish(call *Call) (locked bool) {
+	if !call.delivered && len(call.after) > 0 { // undoing the call may wait for the origin
+		c.reading.release(call)
 	}
+	for _, f := range call.after {
+		f(call.delivered)
+	}
+	locked, committed := c.reading.takeFrom(call), call.committed
+	if c.unregister(call) {
+		c.bySlot[c.journal.number(call.slot)] = nil
+	} else {
+		clear(call.after)
+		call.callState = callState{after: call.after[:0]}
+	}
+	c.journal.free(call.slot)
+	if committed {
+		c.commits.leave()
+	}
+	return locked
+}
+
+// unregister reports whether the watcher or another call may still look at the call, so that it must stay as it is.
+func (c *Conn) unregister(call *Call) (seen bool) {
 	c.mu.Lock()
+	defer c.mu.Unlock()
 	if c.calls[call.unique] == call {
 		delete(c.calls, call.unique)
 	}
-	delete(c.releases, call)
+	if call.opcode == opRelease {
+		delete(c.releases, call)
+		c.releasing.Add(-1)
+	}
 	if call.finished != nil {
 		close(call.finished)
 	}
-	c.mu.Unlock()
-	c.journal.free(call.slot)
-	if call.committed {
-		c.commits.leave()
-	}
+	return call.finished != nil || call.ticks > 0 || call.cancelled.Load()
 }
 
 // reply answers the request, unless the watcher has.
@@ -114,13 +146,7 @@ func (call *Call) Before(f func()) { call.before = append(call.before, f) }
 
 // After adds a function to run after the reply. delivered says whether the kernel took a reply
 // of success: if not, it knows nothing of what the handler made. Only then may the function wait.
-func (call *Call) After(f func(delivered bool)) {
-	if earlier := call.after; earlier != nil {
-		call.after = func(delivered bool) { earlier(delivered); f(delivered) }
-	} else {
-		call.after = f
-	}
-}
+func (call *Call) After(f func(delivered bool)) { call.after = append(call.after, f) }
 
 // Note is what a handler needs in order to find out whether an earlier worker has carried
 // its call out. The zero Note says that it cannot.
@@ -157,15 +183,19 @@ func (call *Call) Signalled() <-chan struct{} {
 	call.conn.mu.Lock()
 	defer call.conn.mu.Unlock()
 	if call.signalled == nil {
-		if call.signalled = make(chan struct{}); call.Interrupted() {
+		call.signalled = make(chan struct{})
+		if call.Interrupted() {
 			close(call.signalled)
 		}
 	}
 	return call.signalled
 }
 
-// Done is part of context.Context.
-func (call *Call) Done() <-chan struct{} { return call.done }
+// Done is part of context.Context. Only a handler that is about to wait calls it, so it lets another goroutine read.
+func (call *Call) Done() <-chan struct{} {
+	call.conn.reading.release(call)
+	return call.done
+}
 
 // Err is part of context.Context.
 func (call *Call) Err() error {

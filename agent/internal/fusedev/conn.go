@@ -10,7 +10,7 @@
 //   - The kernel sends RELEASE in the background. One reader at a time keeps
 //     the requests in order, so a later one can wait for it.
 //
-// Reading never waits for a handler: see turn.
+// The goroutine that has read a request serves it, and another reads meanwhile: see readLock.
 package fusedev
 
 import (
@@ -65,20 +65,27 @@ type Conn struct {
 	// patience is Timeouts.Patience.
 	patience time.Duration
 
-	turn     turn
+	reading  readLock
 	frozen   atomic.Bool   // no more requests are read
 	inDoubt  atomic.Uint64 // a copy of the journal's, which can be read after Close
 	ended    chan struct{}
 	endOnce  sync.Once
 	tasks    sync.WaitGroup
 	activity chan struct{}
-	commits  gate
+	commits  barrier
 	// replies is held shared around each write to the device, and for good by Freeze.
 	replies sync.RWMutex
+	// closing guards closed. It is held shared around each notification, since peers may ask for pages after Close.
+	closing sync.RWMutex
+	closed  bool
+	// bySlot has the Call of each slot, for whoever has the slot.
+	bySlot         [MaxRequests]*Call
+	freeRetrievals sync.Pool
 
 	mu         sync.Mutex // guards the rest; nothing blocks under it
 	calls      map[Unique]*Call
 	releases   map[*Call]struct{}
+	releasing  atomic.Int32 // len(releases), which an open can read without the lock
 	retrievals map[Unique]*retrieval
 	retrieval  Unique
 }
@@ -95,7 +102,7 @@ func Open(device, journalFile *os.File, log *slog.Logger) (*Conn, error) {
 		calls: map[Unique]*Call{}, releases: map[*Call]struct{}{}, retrievals: map[Unique]*retrieval{},
 		retrieval: Unique(rand.Uint64()), // answers to the last worker's may still arrive
 	}
-	if err := c.turn.open(c.fd); err != nil {
+	if err := c.reading.open(c.fd); err != nil {
 		return nil, errors.Join(err, j.close(), device.Close())
 	}
 	// The last worker may have frozen it.
@@ -122,7 +129,8 @@ func (c *Conn) Serve(fs FileSystem, onInit func()) {
 	})
 	c.replay()
 	c.tasks.Go(c.watch)
-	c.turn.leave()
+	c.reading.unlock()
+	c.reading.standbys.Add(1)
 	c.tasks.Go(c.standBy)
 	<-c.ended
 	c.tasks.Wait()
@@ -133,19 +141,15 @@ func crash(cause any) fuse.Status { panic(cause) }
 
 // Close frees the connection's resources, once Serve has returned.
 func (c *Conn) Close() error {
-	return errors.Join(c.turn.close(), c.journal.close(), c.device.Close())
+	c.closing.Lock()
+	defer c.closing.Unlock()
+	c.closed = true
+	return errors.Join(c.reading.close(), c.journal.close(), c.device.Close())
 }
 
 // MapsUncached reports whether the kernel can map a file that is opened with FOPEN_DIRECT_IO, as from 6.6 on. It is for handlers.
 func (c *Conn) MapsUncached() bool {
 	return c.journal.head.agreed.Load()&fuse.CAP_DIRECT_IO_ALLOW_MMAP != 0
-}
-
-// Call returns the state of a request that is being served.
-func (c *Conn) Call(h *fuse.InHeader) *Call {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.calls[Unique(h.Unique)]
 }
 
 // accept deals with the requests that take no time, and registers the others.
@@ -157,6 +161,12 @@ func (c *Conn) accept(s *slot) *Call {
 		if _, status := c.server.HandleRequest([][]byte{s.request()}, nil); !status.Ok() {
 			c.log.Error("cannot decode a FORGET", "status", status)
 		}
+	case opNotifyReply:
+		c.reading.streak = 0 // a peer shares the mount
+		if s.header().Length > maxPrompt {
+			return c.register(s)
+		}
+		c.retrieved(s.request())
 	default:
 		return c.register(s)
 	}
@@ -177,12 +187,14 @@ func (c *Conn) end(cause error) {
 		for _, call := range c.calls {
 			call.cancel()
 		}
+		for u := range c.retrievals {
+			c.failRetrieval(u, unix.ENODEV)
+		}
 	})
 }
 
 // serve runs a request's handler and writes its reply.
 func (c *Conn) serve(call *Call) {
-	defer c.finish(call)
 	request := call.slot.request()
 	switch call.opcode {
 	case opNotifyReply:
@@ -197,10 +209,10 @@ func (c *Conn) serve(call *Call) {
 	}
 
 	// A reply with a payload gets a buffer of its own, which a READ may share with peers.
-	var out [][]byte
+	out := make([][]byte, 0, 2)
 	if size := payloadSize(call.slot); size == 0 {
 		call.buffer = buffer.Get(smallReply)
-		out = [][]byte{call.buffer.Bytes()}
+		out = append(out, call.buffer.Bytes())
 	} else {
 		if call.opcode == opRead {
 			room := c.fs.Room(call.node)
@@ -210,7 +222,7 @@ func (c *Conn) serve(call *Call) {
 			defer room.Release(int64(size))
 		}
 		call.buffer = buffer.Get(size)
-		out = [][]byte{call.head[:], call.buffer.Bytes()}
+		out = append(out, call.head[:], call.buffer.Bytes())
 	}
 	defer call.buffer.Release()
 

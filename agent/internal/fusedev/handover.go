@@ -19,31 +19,32 @@ const (
 	probation = time.Second
 )
 
-// gate counts the committed calls, and holds back new ones while it is shut.
-type gate struct {
+// barrier counts the committed calls, and holds back new ones while it is shut.
+type barrier struct {
 	mu     sync.Mutex
 	inside int
 	opened chan struct{} // nil while open
-	empty  chan struct{} // closed when a shut gate has nobody inside
+	empty  chan struct{} // closed when a shut barrier has nobody inside
 }
 
-func (g *gate) enter() {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	for g.opened != nil {
-		opened := g.opened
-		g.mu.Unlock()
+func (b *barrier) enter() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for b.opened != nil {
+		opened := b.opened
+		b.mu.Unlock()
 		<-opened
-		g.mu.Lock()
+		b.mu.Lock()
 	}
-	g.inside++
+	b.inside++
 }
 
-func (g *gate) leave() {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if g.inside--; g.inside == 0 && g.opened != nil {
-		close(g.empty)
+func (b *barrier) leave() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.inside--
+	if b.inside == 0 && b.opened != nil {
+		close(b.empty)
 	}
 }
 
@@ -52,16 +53,16 @@ func (c *Conn) Drain(ctx context.Context) error {
 	if err := c.awaitStuck(ctx); err != nil {
 		return err
 	}
-	g := &c.commits
-	g.mu.Lock()
-	if g.opened == nil {
-		g.opened, g.empty = make(chan struct{}), make(chan struct{})
-		if g.inside == 0 {
-			close(g.empty)
+	b := &c.commits
+	b.mu.Lock()
+	if b.opened == nil {
+		b.opened, b.empty = make(chan struct{}), make(chan struct{})
+		if b.inside == 0 {
+			close(b.empty)
 		}
 	}
-	empty := g.empty
-	g.mu.Unlock()
+	empty := b.empty
+	b.mu.Unlock()
 	select {
 	case <-empty:
 		return nil
@@ -73,17 +74,17 @@ func (c *Conn) Drain(ctx context.Context) error {
 // awaitStuck waits for the calls in progress that may be sending writes. NFS does
 // not let a process end while it does that, so no next worker could start.
 func (c *Conn) awaitStuck(ctx context.Context) error {
-	var calls []*Call
+	var calls []Unique
 	c.mu.Lock()
 	for _, call := range c.calls {
 		if call.opcode != opRead && call.opcode != opSetLockWait {
-			calls = append(calls, call)
+			calls = append(calls, call.unique)
 		}
 	}
 	c.mu.Unlock()
 	for {
 		c.mu.Lock()
-		calls = slices.DeleteFunc(calls, func(call *Call) bool { return c.calls[call.unique] != call })
+		calls = slices.DeleteFunc(calls, func(u Unique) bool { return c.calls[u] == nil })
 		c.mu.Unlock()
 		if len(calls) == 0 {
 			return nil
@@ -98,12 +99,12 @@ func (c *Conn) awaitStuck(ctx context.Context) error {
 
 // Resume undoes Drain.
 func (c *Conn) Resume() {
-	g := &c.commits
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if g.opened != nil {
-		close(g.opened)
-		g.opened = nil
+	b := &c.commits
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.opened != nil {
+		close(b.opened)
+		b.opened = nil
 	}
 }
 
@@ -112,7 +113,7 @@ func (c *Conn) Resume() {
 func (c *Conn) Freeze() {
 	c.frozen.Store(true)
 	_ = unix.SetNonblock(c.fd, true) // fails only if the mount is gone
-	for deadline := time.Now().Add(time.Second); c.turn.taken.Load() && time.Now().Before(deadline); time.Sleep(time.Millisecond) {
+	for deadline := time.Now().Add(time.Second); c.reading.locked.Load() && time.Now().Before(deadline); time.Sleep(time.Millisecond) {
 		// A signal restarts the reader's call, which then does not block. Go ignores this one.
 		threads, _ := os.ReadDir("/proc/self/task")
 		for _, thread := range threads {
@@ -122,7 +123,7 @@ func (c *Conn) Freeze() {
 		}
 	}
 	c.replies.Lock()
-	c.acquit()
+	c.clearDeaths()
 }
 
 // Unanswered returns the requests that the last worker left, and that Serve will deal with.
@@ -173,7 +174,7 @@ func (c *Conn) replay() {
 		case h.Opcode == opInterrupt:
 			interrupts = append(interrupts, s)
 			continue
-		case waiting && c.Call(h) != nil: // see journal.start
+		case waiting && c.calls[Unique(h.Unique)] != nil: // see journal.start
 		case waiting && (state != stateCommitted || s.note != Note{}) && s.deaths.Add(1) <= maxDeaths:
 			s.state.CompareAndSwap(stateReading, stateStarted)
 			call := c.register(s)
@@ -194,13 +195,16 @@ func (c *Conn) replay() {
 		c.accept(s)
 	}
 	for _, call := range calls {
-		c.tasks.Go(func() { c.serve(call) })
+		c.tasks.Go(func() {
+			c.serve(call)
+			c.finish(call)
+		})
 	}
 	c.tasks.Go(func() {
 		select {
 		case <-c.ended:
 		case <-time.After(probation):
-			c.acquit()
+			c.clearDeaths()
 		}
 	})
 }
@@ -211,8 +215,8 @@ func (c *Conn) doubt(h *fuse.InHeader) {
 	c.log.Warn("a call was in doubt when the worker died; its caller gets EIO", "opcode", h.Opcode, "pid", h.Pid)
 }
 
-// acquit takes note that the calls in progress have not ended this worker.
-func (c *Conn) acquit() {
+// clearDeaths takes note that the calls in progress have not ended this worker.
+func (c *Conn) clearDeaths() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, call := range c.calls {

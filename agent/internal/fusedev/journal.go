@@ -106,7 +106,8 @@ func openJournal(file *os.File) (*journal, error) {
 	j.vacancy.L = &j.mu
 	for i := range j.slots {
 		s := &j.slots[i]
-		if s.mapped = false; s.state.Load() == stateFree {
+		s.mapped = false
+		if s.state.Load() == stateFree {
 			j.unused = append(j.unused, s)
 		}
 	}
@@ -208,12 +209,18 @@ func (j *journal) trim() {
 	for _, s := range j.unused {
 		if s.large {
 			_ = unix.Munlock(s.space()) // fails only for a range that is not mapped
-			at := int64(uintptr(unsafe.Pointer(s)) - uintptr(unsafe.Pointer(j.head)))
 			// If this fails, the memory is merely kept.
-			_ = unix.Fallocate(int(j.file.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, at+2*page, slotSize-2*page)
+			_ = unix.Fallocate(int(j.file.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, j.offset(s)+2*page, slotSize-2*page)
 			s.large, s.mapped = false, false
 		}
 	}
+}
+
+// number returns a slot's place in the journal.
+func (j *journal) number(s *slot) uint16 { return uint16(j.offset(s) / slotSize) }
+
+func (j *journal) offset(s *slot) int64 {
+	return int64(uintptr(unsafe.Pointer(s)) - uintptr(unsafe.Pointer(j.head)))
 }
 
 func (j *journal) saveInit(request []byte) {

@@ -10,68 +10,83 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// retrieval is one Retrieve. Whoever takes it out of Conn.retrievals ends it.
 type retrieval struct {
+	ctx  context.Context
 	into []byte
-	n    chan int
+	n    int
+	done chan error
+	// These are the notification. As variables they would be allocated each time.
+	head fuse.OutHeader
+	ask  fuse.NotifyRetrieveOut
 }
 
-// Retrieve copies a node's cached pages, up to the first that is missing. It
-// locks no page, so it never waits for a READ.
+// Retrieve copies a node's cached pages, up to the first that is missing. It locks no page, so it never waits for a READ.
+// That is why it leaves ctx to the watcher, and does not call Done, which tells a peer's session that a long wait follows.
 func (c *Conn) Retrieve(ctx context.Context, node Node, offset int64, into []byte) (int, error) {
-	r := &retrieval{into, make(chan int, 1)}
+	r, _ := c.freeRetrievals.Get().(*retrieval)
+	if r == nil {
+		r = &retrieval{done: make(chan error, 1)}
+	}
+	defer c.freeRetrievals.Put(r)
+	r.ctx, r.into, r.n = ctx, into, 0
 	c.mu.Lock()
 	c.retrieval++
 	u := c.retrieval
 	c.retrievals[u] = r
 	c.mu.Unlock()
+	c.wakeWatcher()
+	c.reading.release(c.reading.holder.Load()) // the answer comes as a request
 
-	ask := fuse.NotifyRetrieveOut{NotifyUnique: uint64(u), Nodeid: uint64(node), Offset: uint64(offset), Size: uint32(len(into))}
-	err := c.notify(fuse.NOTIFY_RETRIEVE_CACHE, bytesOf(&ask))
-	if err == nil {
-		select {
-		case n := <-r.n:
-			return n, nil
-		case <-ctx.Done():
-			err = ctx.Err()
-		case <-c.ended:
-			err = unix.ENODEV
-		}
+	var err error = unix.ENODEV
+	if !c.frozen.Load() { // else nobody would read the answer
+		r.ask = fuse.NotifyRetrieveOut{NotifyUnique: uint64(u), Nodeid: uint64(node), Offset: uint64(offset), Size: uint32(len(into))}
+		err = c.notify(&r.head, fuse.NOTIFY_RETRIEVE_CACHE, bytesOf(&r.ask))
 	}
-	if c.claim(u) == nil {
-		return <-r.n, nil // the answer is being copied
+	if err != nil {
+		c.mu.Lock()
+		c.failRetrieval(u, err)
+		c.mu.Unlock()
 	}
-	if errors.Is(err, unix.ENOENT) {
-		return 0, nil // the kernel has dropped the inode
+	if err := <-r.done; !errors.Is(err, unix.ENOENT) {
+		return r.n, err
 	}
-	return 0, err
+	return 0, nil // the kernel has dropped the inode
 }
 
-func (c *Conn) claim(u Unique) *retrieval {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	r := c.retrievals[u]
-	delete(c.retrievals, u)
-	return r
+// failRetrieval ends a retrieval, unless its answer has come. The caller holds c.mu.
+func (c *Conn) failRetrieval(u Unique, err error) {
+	if r := c.retrievals[u]; r != nil {
+		delete(c.retrievals, u)
+		r.done <- err
+	}
 }
 
 func (c *Conn) retrieved(request []byte) {
 	answer := (*fuse.NotifyRetrieveIn)(unsafe.Pointer(&request[0]))
-	if r := c.claim(Unique(answer.Unique)); r != nil {
-		r.n <- copy(r.into, request[unsafe.Sizeof(*answer):])
+	c.mu.Lock()
+	r := c.retrievals[Unique(answer.Unique)]
+	delete(c.retrievals, Unique(answer.Unique))
+	c.mu.Unlock()
+	if r != nil {
+		r.n = copy(r.into, request[unsafe.Sizeof(*answer):])
+		r.done <- nil
 	}
 }
 
 // Expire makes the kernel ask for a node's attributes before it uses them again. It waits for nothing.
 func (c *Conn) Expire(node Node) {
 	// It fails if the kernel has dropped the inode, and so its attributes.
-	_ = c.notify(fuse.NOTIFY_INVAL_INODE, bytesOf(&fuse.NotifyInvalInodeOut{Ino: uint64(node), Off: -1}))
+	_ = c.notify(new(fuse.OutHeader), fuse.NOTIFY_INVAL_INODE, bytesOf(&fuse.NotifyInvalInodeOut{Ino: uint64(node), Off: -1}))
 }
 
-// notify is safe after Close too: peers may still be asking for pages then.
-func (c *Conn) notify(code int32, body []byte) error {
-	c.replies.RLock()
-	defer c.replies.RUnlock()
-	return notify(c.device, code, body)
+func (c *Conn) notify(head *fuse.OutHeader, code int32, body []byte) error {
+	c.closing.RLock()
+	defer c.closing.RUnlock()
+	if c.closed {
+		return os.ErrClosed
+	}
+	return c.write(notification(head, code, body), body)
 }
 
 func notify(device *os.File, code int32, body []byte) error {
@@ -79,7 +94,7 @@ func notify(device *os.File, code int32, body []byte) error {
 	if err != nil {
 		return err
 	}
-	if closed := raw.Control(func(fd uintptr) { err = write(int(fd), notification(code, body)...) }); closed != nil {
+	if closed := raw.Control(func(fd uintptr) { err = write(int(fd), notification(new(fuse.OutHeader), code, body), body) }); closed != nil {
 		return closed
 	}
 	return err

@@ -9,6 +9,9 @@ import (
 
 // AwaitReleases waits for the RELEASEs of a node that the kernel has sent so far.
 func (call *Call) AwaitReleases(node Node) {
+	if call.conn.releasing.Load() == 0 {
+		return
+	}
 	call.await(func(c *Conn) []*Call {
 		return slices.DeleteFunc(slices.Collect(maps.Keys(c.releases)), func(other *Call) bool { return other.node != node })
 	})
@@ -45,7 +48,7 @@ func (call *Call) await(pick func(*Conn) []*Call) {
 	for _, other := range pending {
 		select {
 		case <-other.finished:
-		case <-call.done:
+		case <-call.Done():
 		}
 	}
 }

@@ -1,11 +1,8 @@
 package fusedev
 
 import (
-	"log/slog"
-	"os"
 	"testing"
 	"time"
-	"unsafe"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -40,30 +37,15 @@ func TestInitAsksForTheLongestWait(t *testing.T) {
 }
 
 func TestOverdueCallFailsAlone(t *testing.T) {
-	kernel, device, err := os.Pipe()
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer kernel.Close()
-	defer device.Close()
-	c := &Conn{
-		fd: int(device.Fd()), log: slog.New(slog.DiscardHandler), patience: 3 * watchEvery,
-		calls: map[Unique]*Call{}, ended: make(chan struct{}), activity: make(chan struct{}, 1),
-	}
-	c.tasks.Go(c.watch)
-	defer c.tasks.Wait()
-	defer close(c.ended)
-	s := new(slot)
-	*s.header() = fuse.InHeader{Opcode: opSetLockWait, Unique: 6}
-	call := c.register(s)
-
-	var reply fuse.OutHeader
-	_ = kernel.SetReadDeadline(time.Now().Add(time.Minute))
-	if _, err := kernel.Read(unsafe.Slice((*byte)(unsafe.Pointer(&reply)), headerSize)); err != nil {
-		t.Fatal(err)
-	}
-	if reply.Unique != 6 || reply.Status != -int32(unix.ETIMEDOUT) {
-		t.Errorf("the reply is %+v", reply)
-	}
-	<-call.Done()
+	withWatcher(t, func(t *testing.T, c *Conn, k *kernel) {
+		c.patience = 3 * watchEvery
+		overdue := arrive(t, c, fuse.InHeader{Opcode: opSetLockWait, Unique: 6})
+		time.Sleep(c.patience - watchEvery/2)
+		later := arrive(t, c, fuse.InHeader{Opcode: opSetLockWait, Unique: 8})
+		<-overdue.Done()
+		k.wantReply(6, unix.ETIMEDOUT)
+		if later.Err() != nil {
+			t.Error("a call that has not waited long has failed too")
+		}
+	})
 }

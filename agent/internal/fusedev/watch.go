@@ -21,7 +21,14 @@ func (c *Conn) interrupt(u Unique) {
 	}
 }
 
-// watch lets callers die whose calls are stuck. It sleeps while the mount is idle.
+func (c *Conn) wakeWatcher() {
+	select {
+	case c.activity <- struct{}{}:
+	default:
+	}
+}
+
+// watch lets callers die whose calls are stuck, and ends the retrievals that nobody waits for. It sleeps while the mount is idle.
 func (c *Conn) watch() {
 	for {
 		select {
@@ -36,7 +43,7 @@ func (c *Conn) watch() {
 			case <-time.After(watchEvery):
 			}
 			var suspects []*Call
-			suspects, busy = c.suspects()
+			suspects, busy = c.sweep()
 			for _, call := range suspects {
 				if task.Dying(task.ID(call.thread)) {
 					call.abandon(unix.EINTR)
@@ -47,17 +54,23 @@ func (c *Conn) watch() {
 	}
 }
 
-// suspects returns the old calls whose callers may be dying, and whether there is any call.
-func (c *Conn) suspects() (suspects []*Call, busy bool) {
+// sweep returns the old calls whose callers may be dying, and whether anything is in progress.
+func (c *Conn) sweep() (suspects []*Call, busy bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, call := range c.calls {
 		// A killed process closes its files after it has taken its signal, so those bring no INTERRUPT.
-		if call.ticks++; call.ticks > 1 && !call.answered.Load() && (call.opcode == opFlush || call.Interrupted()) {
+		call.ticks++
+		if call.ticks > 1 && !call.answered.Load() && (call.opcode == opFlush || call.Interrupted()) {
 			suspects = append(suspects, call)
 		}
 	}
-	return suspects, len(c.calls) > 0
+	for u, r := range c.retrievals {
+		if err := r.ctx.Err(); err != nil {
+			c.failRetrieval(u, err)
+		}
+	}
+	return suspects, len(c.calls)+len(c.retrievals) > 0
 }
 
 // abandon answers in the handler's place. The handler runs on, and its reply is dropped.

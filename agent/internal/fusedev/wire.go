@@ -62,9 +62,10 @@ func errorReply(u Unique, errno unix.Errno) []byte {
 	return bytesOf(&fuse.OutHeader{Length: uint32(headerSize), Status: -int32(errno), Unique: uint64(u)})
 }
 
-// notification returns the parts of a message to the kernel. go-fuse's codes are negative.
-func notification(code int32, body []byte) [][]byte {
-	return [][]byte{bytesOf(&fuse.OutHeader{Length: uint32(headerSize + len(body)), Status: -code}), body}
+// notification fills in the head of a message to the kernel, and returns its bytes. go-fuse's codes are negative.
+func notification(head *fuse.OutHeader, code int32, body []byte) []byte {
+	*head = fuse.OutHeader{Length: uint32(headerSize + len(body)), Status: -code}
+	return bytesOf(head)
 }
 
 func write(fd int, parts ...[]byte) error {
