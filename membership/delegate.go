@@ -10,6 +10,7 @@ import (
 	"github.com/hashicorp/memberlist"
 
 	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 // witnesses is about how many members log that a node has come or gone.
@@ -71,7 +72,7 @@ func (d *delegate) admit(n *memberlist.Node) bool {
 	d.members[m.Name] = m
 	delete(d.lost, m.Gossip())
 	delete(d.failed, m.Name)
-	d.signal()
+	wait.Wake(d.changed)
 	return true
 }
 
@@ -86,7 +87,7 @@ func (d *delegate) NotifyLeave(n *memberlist.Node) {
 	delete(d.members, m.Name)
 	d.depart(m.Node)
 	d.remember(m.Gossip())
-	d.signal()
+	wait.Wake(d.changed)
 }
 
 // NotifyConflict sees a known name at a new address. memberlist lets it in only
@@ -103,11 +104,4 @@ func (d *delegate) NotifyConflict(known, other *memberlist.Node) {
 			"cure", "none if the node has moved; else give each node its own --name")
 	}
 	d.remember(m.Gossip())
-}
-
-func (c *Cluster) signal() {
-	select {
-	case c.changed <- struct{}{}:
-	default:
-	}
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/hashicorp/memberlist"
 
 	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 // memberlist does not tell its user whether a node has left or failed. So one
@@ -69,7 +70,7 @@ func (c *Cluster) hear(goodbyes []byte) (news []uint64) {
 		if lives[f.life] {
 			news = append(news, f.life)
 			delete(c.failed, name)
-			c.signal()
+			wait.Wake(c.changed)
 		}
 	}
 	c.left = append(c.left, news...)

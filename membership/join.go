@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"sync"
 	"time"
+
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 const (
@@ -69,7 +71,7 @@ func (c *Cluster) keepJoining(ctx context.Context, seeds []Seed) {
 	for pause := firstPause; ; pause = min(2*pause, longestPause) {
 		started, unanswered := time.Now(), c.sockets.unanswered.Load()
 		err := j.round(ctx)
-		wait := pause + j.extraPause(time.Since(started), c.sockets.unanswered.Load() > unanswered)
+		delay := pause + j.extraPause(time.Since(started), c.sockets.unanswered.Load() > unanswered)
 		if member, due := j.catchUp(time.Now()); due {
 			_, _ = j.list.Join([]string{member.Gossip().String()}) // gossip's own exchanges make up for a failure
 		}
@@ -78,10 +80,8 @@ func (c *Cluster) keepJoining(ctx context.Context, seeds []Seed) {
 			c.log.Warn("no other node answers; serving alone and trying on", "error", err,
 				"cure", "check that they run, that they have the same key, and that the gossip port is open for TCP and UDP")
 		}
-		select {
-		case <-ctx.Done():
+		if wait.For(ctx.Done(), delay) {
 			return
-		case <-time.After(wait):
 		}
 	}
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/hashicorp/memberlist"
 
 	"github.com/pagemesh/pagemesh/internal/nic"
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 const (
@@ -84,12 +85,7 @@ func (s *sockets) goesOn(err error) bool {
 	if s.ctx.Err() == nil {
 		s.log.Printf("cannot read gossip: %v", err)
 	}
-	select {
-	case <-s.ctx.Done():
-		return false
-	case <-time.After(100 * time.Millisecond):
-		return true
-	}
+	return !wait.For(s.ctx.Done(), 100*time.Millisecond)
 }
 
 func (s *sockets) readPackets() {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 const (
@@ -264,7 +265,7 @@ func (c *Catalog) finish(r *record, k key, f *flight, q *Query, content *Content
 	defer c.mu.Unlock()
 	defer close(f.done)
 	c.flights--
-	c.wakeUp() // even without an answer there may be subscribers to look after
+	wait.Wake(c.wake) // even without an answer there may be subscribers to look after
 	delete(r.flights, k)
 	if len(r.flights) == 0 {
 		r.flights = nil

@@ -9,6 +9,7 @@ import (
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
+	"github.com/pagemesh/pagemesh/internal/wait"
 	"github.com/pagemesh/pagemesh/transport"
 )
 
@@ -41,7 +42,7 @@ func (c *Catalog) Changed(export pagemesh.Export, dir pagemesh.File) {
 	if len(c.changed) < maxNews {
 		c.changed[dir] = export
 	}
-	c.wakeUp()
+	wait.Wake(c.wake)
 }
 
 // void ends a directory's leased answers, here and below. The caller holds mu.
@@ -80,17 +81,10 @@ func (c *Catalog) tellSubscribers(r *record, lapsed bool) {
 		if d := (delivery{node, r.export, lapsed}); len(c.outbox) < maxNews && len(c.outbox[d]) < maxNews {
 			c.outbox[d] = append(c.outbox[d], r.dir)
 		}
-		c.wakeUp()
+		wait.Wake(c.wake)
 	}
 	c.bytes -= subscriberBytes * len(r.subscribers)
 	r.subscribers = nil
-}
-
-func (c *Catalog) wakeUp() {
-	select {
-	case c.wake <- struct{}{}:
-	default:
-	}
 }
 
 func (c *Catalog) noticed(n *notice) error {

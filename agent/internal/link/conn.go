@@ -118,12 +118,7 @@ func (c *Conn) Close() { _ = c.socket.Close() }
 func (c *Conn) Closed() <-chan struct{} { return c.closed }
 
 // Tell sends a message that needs no reply, and never waits. It is lost if the other end is gone, or is far behind.
-func (c *Conn) Tell(m Message) {
-	select {
-	case c.told <- m:
-	default:
-	}
-}
+func (c *Conn) Tell(m Message) { wait.Offer(c.told, m) }
 
 func (c *Conn) sendTold() {
 	for {

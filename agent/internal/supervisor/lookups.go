@@ -16,6 +16,7 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/link"
 	mountfs "github.com/pagemesh/pagemesh/agent/internal/mount"
 	"github.com/pagemesh/pagemesh/agent/internal/origin"
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 const (
@@ -30,14 +31,6 @@ const (
 // lookups is the queue of the paths to look up, and of the small files to read ahead, on our own mounts.
 // A link.Child does that, which starts when it is first needed.
 type lookups chan link.Lookup
-
-// add never waits.
-func (l lookups) add(v link.Lookup) {
-	select {
-	case l <- v:
-	default:
-	}
-}
 
 func (l lookups) run(ctx context.Context, log *slog.Logger) {
 	for {
@@ -66,7 +59,7 @@ func (l lookups) feed(ctx context.Context, next link.Lookup) error {
 			return child.Wait()
 		}
 	}
-	l.add(next)
+	wait.Offer(l, next)
 	return child.Wait()
 }
 

@@ -9,6 +9,7 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/cover"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
 	"github.com/pagemesh/pagemesh/agent/internal/policy"
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 // retryEvery is the pace at which a waiter looks at its origin while the mount table stays the same.
@@ -61,10 +62,7 @@ func (s *supervisor) pokeWaiters() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, w := range s.waiters {
-		select {
-		case w.poke <- struct{}{}:
-		default:
-		}
+		wait.Wake(w.poke)
 	}
 }
 

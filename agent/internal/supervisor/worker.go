@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/pagemesh/pagemesh/agent/internal/link"
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 // startTimeout bounds a worker's start, which under emulation takes some seconds.
@@ -124,7 +125,7 @@ func (s *supervisor) answerWorker(m link.Message, files []int) (reply link.Messa
 	case m.Purge != nil:
 		err = s.purge(*m.Purge)
 	case m.Lookup != nil:
-		s.lookups.add(*m.Lookup)
+		wait.Offer(s.lookups, *m.Lookup)
 	case m.Ended != 0:
 		s.ended(m.Ended)
 	case m.Job != nil:
