@@ -1,6 +1,10 @@
 package cover
 
-import "fmt"
+import (
+	"fmt"
+
+	"github.com/pagemesh/pagemesh/agent/internal/policy"
+)
 
 // Own is a file that the agent needs in order to restart its worker.
 type Own struct {
@@ -19,7 +23,7 @@ func Check(specs []Spec, own []Own) error {
 		return fmt.Errorf("there are %d mounts; the limit is %d", len(specs), MaxMounts)
 	}
 	for i, spec := range specs {
-		if spec.At != spec.Origin && (Within(spec.At, spec.Origin) || Within(spec.Origin, spec.At)) {
+		if spec.At != spec.Origin && (policy.Within(spec.At, spec.Origin) || policy.Within(spec.Origin, spec.At)) {
 			return fmt.Errorf("the origin %q and its at=%q lie one within the other; cover it in place, or mount it elsewhere", spec.Origin, spec.At)
 		}
 		for _, other := range specs[:i] {
@@ -29,7 +33,7 @@ func Check(specs []Spec, own []Own) error {
 		}
 		for _, f := range own {
 			for _, step := range f.Way {
-				if Within(step, spec.At) {
+				if policy.Within(step, spec.At) {
 					return fmt.Errorf("the %s %q lies under %q, which the agent would cover; move it to a local disk", f.What, f.Path, spec.At)
 				}
 			}
@@ -39,5 +43,5 @@ func Check(specs []Spec, own []Own) error {
 }
 
 func nested(inner, outer Spec) bool {
-	return Within(inner.At, outer.At) || Within(inner.At, outer.Origin) || Within(inner.Origin, outer.At)
+	return policy.Within(inner.At, outer.At) || policy.Within(inner.At, outer.Origin) || policy.Within(inner.Origin, outer.At)
 }

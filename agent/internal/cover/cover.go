@@ -4,8 +4,8 @@ package cover
 import (
 	"errors"
 	"fmt"
+	"log/slog"
 	"slices"
-	"strings"
 
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
@@ -50,11 +50,6 @@ type Mount struct {
 	Listed bool `cbor:"10,keyasint,omitempty"`
 }
 
-// Within reports whether a clean path is dir, or lies below it.
-func Within(path, dir string) bool {
-	return path == dir || strings.HasPrefix(path, strings.TrimSuffix(dir, "/")+"/")
-}
-
 // OpenDevice opens /dev/fuse.
 func OpenDevice() (int, error) {
 	fd, err := unix.Open("/dev/fuse", unix.O_RDWR|unix.O_CLOEXEC, 0)
@@ -73,8 +68,9 @@ func (m *Mount) Attach(device int) error {
 	} else if err != nil {
 		return fmt.Errorf("cannot mount at %q: %w", m.Spec.At, err)
 	}
-	top, err := topAt(m.Spec.At)
-	if err == nil && (top == nil || top.FSType != fsType) {
+	table, err := ReadTable()
+	top := table.oursAt(m.Spec.At)
+	if err == nil && top == nil {
 		err = errors.New("the mount table does not show it")
 	}
 	if err != nil {
@@ -85,97 +81,86 @@ func (m *Mount) Attach(device int) error {
 }
 
 // Detach takes the mount out of the table, if it is there. Programs that are inside stay inside.
-// The kernel unmounts what is mounted on it too, and Detach returns those paths. Package mover saves them.
-func (m *Mount) Detach(site Site) (lost []string, err error) { return m.detach(site, 0) }
+// The kernel unmounts what is mounted on it too, and Detach logs those paths. Package mover saves them.
+func (m *Mount) Detach(site Site, log *slog.Logger) error { return m.detach(site, 0, log) }
 
 // Abort is Detach for a mount that nothing will serve: the calls of those inside fail.
-func (m *Mount) Abort(site Site) (lost []string, err error) { return m.detach(site, unix.MNT_FORCE) }
+func (m *Mount) Abort(site Site, log *slog.Logger) error { return m.detach(site, unix.MNT_FORCE, log) }
 
-func (m *Mount) detach(site Site, flags int) (lost []string, err error) {
+func (m *Mount) detach(site Site, flags int, log *slog.Logger) error {
 	for {
 		table, err := ReadTable()
-		if err != nil {
-			return lost, err
-		}
 		own := table.Of(m)
 		if len(own) == 0 {
-			return lost, nil
+			return err
 		}
 		for _, i := range own {
 			if over := table.Over(i); over != nil && !m.Is(over) {
-				return lost, fmt.Errorf("cannot unmount %q: a %s mount lies over it; unmount both by hand", m.Spec.At, over.FSType)
+				return fmt.Errorf("cannot unmount %q: a %s mount lies over it; unmount both by hand", m.Spec.At, over.FSType)
 			}
 		}
-		gone, err := unmountTree(table, own[len(own)-1], site.Path(), flags)
-		lost = append(lost, gone...)
-		if err != nil || len(own) == 1 {
-			return lost, err
+		if err := table.unmount(own[len(own)-1], site.Path(), flags, log); err != nil || len(own) == 1 {
+			return err
 		}
 	}
 }
 
 // AbortAt is Abort for whichever of pagemesh's mounts lies on top at a path, if any.
-func AbortAt(path string) (lost []string, err error) {
-	top, err := topAt(path)
-	if err != nil || top == nil || top.FSType != fsType {
-		return nil, err
-	}
+func AbortAt(path string, log *slog.Logger) error {
 	table, err := ReadTable()
-	if err != nil {
-		return nil, err
+	if top := table.oursAt(path); top != nil {
+		return table.unmount(top, path, unix.MNT_FORCE, log)
 	}
-	return unmountTree(table, top, path, unix.MNT_FORCE)
+	return err
 }
 
 // Sweep removes the mounts that dead agents have left at a path. The mounts on those are lost:
 // each way to them asks the dead agent, and the kernel detaches them when it gets no answer.
-func Sweep(path string) (swept int, lost []string, err error) {
+func Sweep(path string, log *slog.Logger) (swept int, err error) {
 	for ; ; swept++ {
-		top, err := topAt(path)
-		if err != nil || top == nil || top.FSType != fsType {
-			return swept, lost, err
+		if table, err := ReadTable(); table.oursAt(path) == nil {
+			return swept, err
 		}
 		var fs unix.Statfs_t
 		if err := unix.Statfs(path, &fs); !errors.Is(err, unix.ENOTCONN) && !errors.Is(err, unix.ECONNABORTED) {
-			return swept, lost, fmt.Errorf("another agent already covers %q; stop it first", path)
+			return swept, fmt.Errorf("another agent already covers %q; stop it first", path)
 		}
-		gone, err := AbortAt(path)
-		lost = append(lost, gone...)
-		if err != nil {
-			return swept, lost, err
+		if err := AbortAt(path, log); err != nil {
+			return swept, err
 		}
 	}
 }
 
-// unmountTree unmounts top, which path leads to, and returns the mount points that go with it.
-func unmountTree(table Table, top *mountinfo.Info, path string, flags int) (lost []string, err error) {
-	below := table.Below(top)
-	for _, i := range below {
-		lost = append(lost, i.Mountpoint)
-	}
+// unmount unmounts top, which path leads to, and logs the mounts that go with it.
+func (t Table) unmount(top *mountinfo.Info, path string, flags int, log *slog.Logger) error {
+	below := t.Below(top)
 	// After mount --rbind /dev to a place below, the unmount would spread to the real /dev/pts.
-	if len(below) > len(table.On(top)) {
+	if len(below) > len(t.On(top)) {
 		if err := unix.Mount("", path, "", unix.MS_REC|unix.MS_PRIVATE, ""); err != nil {
-			return nil, fmt.Errorf("cannot unmount %q alone: %w", top.Mountpoint, err)
+			return fmt.Errorf("cannot unmount %q alone: %w", top.Mountpoint, err)
 		}
 	}
 	if err := unmount(path, flags); err != nil {
-		return nil, fmt.Errorf("cannot unmount %q: %w", top.Mountpoint, err)
+		return fmt.Errorf("cannot unmount %q: %w", top.Mountpoint, err)
 	}
-	return lost, nil
+	for _, i := range below {
+		LogLost(log, i.Mountpoint)
+	}
+	return nil
+}
+
+// LogLost names a mount that has gone with one of ours.
+func LogLost(log *slog.Logger, mount string) {
+	log.Error("a mount below a covered path is gone", "mount", mount, "cure", "mount it again")
 }
 
 func unmount(path string, flags int) error {
 	return unix.Unmount(path, flags|unix.MNT_DETACH|unix.UMOUNT_NOFOLLOW)
 }
 
-// topAt returns the highest of the mounts at a path, or nil.
-func topAt(path string) (*mountinfo.Info, error) {
-	table, err := ReadTable()
-	all := table.where(func(i *mountinfo.Info) bool { return i.Mountpoint == path })
-	if len(all) == 0 {
-		return nil, err
-	}
+// oursAt returns the highest of the mounts at a path if that is one of pagemesh's, and else nil.
+func (t Table) oursAt(path string) *mountinfo.Info {
+	all := t.where(func(i *mountinfo.Info) bool { return i.Mountpoint == path })
 	parents := map[int]int{}
 	for _, i := range all {
 		parents[i.ID] = i.Parent
@@ -187,7 +172,10 @@ func topAt(path string) (*mountinfo.Info, error) {
 		return n
 	}
 	slices.SortStableFunc(all, func(a, b *mountinfo.Info) int { return height(a) - height(b) })
-	return all[len(all)-1], nil
+	if len(all) == 0 || all[len(all)-1].FSType != fsType {
+		return nil
+	}
+	return all[len(all)-1]
 }
 
 func deviceOf(i *mountinfo.Info) uint64 { return unix.Mkdev(uint32(i.Major), uint32(i.Minor)) }

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/agent/internal/policy"
 )
 
 // carried are the options of the origin's mount that ours must have too.
@@ -59,7 +60,7 @@ func describe(spec Spec, root int, moved Moved) (Mount, error) {
 	}
 	if spec.At == spec.Origin {
 		for _, back := range moved.Stricter(table, &m) {
-			table = slices.DeleteFunc(table, func(i *mountinfo.Info) bool { return Within(i.Mountpoint, back.Mountpoint) })
+			table = slices.DeleteFunc(table, func(i *mountinfo.Info) bool { return policy.Within(i.Mountpoint, back.Mountpoint) })
 		}
 		return m, checkBelow(table, own, spec.Origin)
 	}
@@ -105,7 +106,7 @@ func checkBelow(table []*mountinfo.Info, own *mountinfo.Info, origin string) err
 	var stricter []string
 	for _, i := range table {
 		lost := FlagsOf(i) &^ FlagsOf(own) &^ unix.MS_RDONLY // the mount below enforces that one itself
-		if i.Mountpoint != origin && Within(i.Mountpoint, origin) && lost != 0 {
+		if i.Mountpoint != origin && policy.Within(i.Mountpoint, origin) && lost != 0 {
 			stricter = append(stricter, strconv.Quote(i.Mountpoint))
 		}
 	}
@@ -127,7 +128,7 @@ func checkMountPoint(table []*mountinfo.Info, at string) error {
 	}
 	var hidden []string
 	for _, i := range table {
-		if i.Mountpoint != at && Within(i.Mountpoint, at) {
+		if i.Mountpoint != at && policy.Within(i.Mountpoint, at) {
 			hidden = append(hidden, strconv.Quote(i.Mountpoint))
 		}
 	}

@@ -9,6 +9,8 @@ import (
 
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh/agent/internal/policy"
 )
 
 // Moved is a directory with a mark for each mount that an agent has moved from its cover onto the origin.
@@ -33,7 +35,7 @@ func (d Moved) Remove(i *mountinfo.Info) { _ = os.Remove(d.markOf(i.Mountpoint, 
 // The worker cannot serve those, so they go back onto the cover.
 func (d Moved) Stricter(table Table, m *Mount) Table {
 	return table.where(func(i *mountinfo.Info) bool {
-		if i.Mountpoint == m.Spec.Origin || !Within(i.Mountpoint, m.Spec.Origin) || FlagsOf(i)&^m.Flags&^unix.MS_RDONLY == 0 {
+		if i.Mountpoint == m.Spec.Origin || !policy.Within(i.Mountpoint, m.Spec.Origin) || FlagsOf(i)&^m.Flags&^unix.MS_RDONLY == 0 {
 			return false
 		}
 		_, err := os.Lstat(d.markOf(i.Mountpoint, i))

@@ -11,6 +11,8 @@ import (
 
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh/agent/internal/policy"
 )
 
 // ErrNotMounted is the error of an origin that looks like a mount point whose file system is still to come.
@@ -44,13 +46,13 @@ func (t Table) lacks(fstab, path string) (point string, lacks bool) {
 	unescape := strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`)
 	for line := range strings.Lines(fstab) {
 		if fields := strings.Fields(line); len(fields) >= 3 && !strings.HasPrefix(fields[0], "#") {
-			if p := filepath.Clean(unescape.Replace(fields[1])); len(p) > max(1, len(point)) && Within(path, p) {
+			if p := filepath.Clean(unescape.Replace(fields[1])); len(p) > max(1, len(point)) && policy.Within(path, p) {
 				point = p
 			}
 		}
 	}
 	return point, point != "" && !slices.ContainsFunc(t, func(i *mountinfo.Info) bool {
-		return i.FSType != "autofs" && Within(i.Mountpoint, point) && Within(path, i.Mountpoint)
+		return i.FSType != "autofs" && policy.Within(i.Mountpoint, point) && policy.Within(path, i.Mountpoint)
 	})
 }
 

@@ -6,6 +6,8 @@ import (
 
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh/agent/internal/policy"
 )
 
 // Table is the mount table at one instant. Reading it touches no file system.
@@ -120,7 +122,7 @@ func (t Table) hider(i *mountinfo.Info, path string) *mountinfo.Info {
 	for range t {
 		// A mount on / is not entered: paths start at the process's root.
 		found := t.On(i).first(func(j *mountinfo.Info) bool {
-			return j.Mountpoint != "/" && Within(path, j.Mountpoint) && (from == nil || j.Mountpoint != from.Mountpoint)
+			return j.Mountpoint != "/" && policy.Within(path, j.Mountpoint) && (from == nil || j.Mountpoint != from.Mountpoint)
 		})
 		parent := t.Find(i.Parent)
 		if found != nil || parent == nil || parent == i {

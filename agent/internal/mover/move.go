@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -60,8 +61,7 @@ func (m *move) uncover() (err error) {
 			return err
 		}
 	}
-	_, err = m.Mount.Detach(m.site) // what it loses has been reported, with the cause
-	return err
+	return m.Mount.Detach(m.site, slog.New(slog.DiscardHandler)) // what it loses has been reported, with the cause
 }
 
 // openSite opens the top mount at the cover's mount point.

@@ -66,22 +66,15 @@ func Uncover(request Request, site cover.Site, root int, log *slog.Logger) error
 		}
 		log.Error("cannot move the mounts below a covered path", "error", err)
 	}
-	lost, err := request.Mount.Detach(site)
-	LogLost(log, lost)
-	return err
+	return request.Mount.Detach(site, log)
 }
 
 func (r report) log(log *slog.Logger, moved string) {
 	for _, at := range r.Moved {
 		log.Info(moved, "at", at)
 	}
-	LogLost(log, r.Lost)
-}
-
-// LogLost names the mounts that have gone with one of ours.
-func LogLost(log *slog.Logger, lost []string) {
-	for _, mount := range lost {
-		log.Error("a mount below a covered path is gone", "mount", mount, "cure", "mount it again")
+	for _, mount := range r.Lost {
+		cover.LogLost(log, mount)
 	}
 }
 

@@ -123,8 +123,7 @@ func (s *supervisor) awaitOrigin(ctx context.Context, spec cover.Spec, ready fun
 }
 
 func (s *supervisor) open(m *mount, spec cover.Spec, ready func(cover.Spec) error) error {
-	swept, lost, err := cover.Sweep(spec.At)
-	mover.LogLost(s.log, lost)
+	swept, err := cover.Sweep(spec.At, s.log)
 	if err != nil {
 		return err
 	} else if swept > 0 {
@@ -169,7 +168,7 @@ func (s *supervisor) cover(ctx context.Context, mounts []*mount) error {
 		if err := s.worker.attach(ctx, m); err != nil {
 			closeAll(mounts[i+1:])
 			defer s.forget(m)
-			return errors.Join(err, s.abort(m))
+			return errors.Join(err, m.Abort(m.site, s.log))
 		}
 		m.again = false
 		s.log.Info("covering an origin", "origin", m.Spec.Origin, "at", m.Spec.At, "export", m.Export)
@@ -188,12 +187,6 @@ func (s *supervisor) restoreSubmounts(mounts []*mount) {
 		}
 		m.leaving.Unlock()
 	}
-}
-
-func (s *supervisor) abort(m *mount) error {
-	lost, err := m.Abort(m.site)
-	mover.LogLost(s.log, lost)
-	return err
 }
 
 // uncover keeps the mounts that were made on this one. If one of them cannot be reached, it fails, unless force is set.
@@ -247,8 +240,7 @@ func (s *supervisor) ended(id link.MountID) {
 	}
 	if slices.Contains(s.covering(), m) {
 		s.log.Warn("a mount was unmounted or aborted from outside", "at", m.Spec.At, "cure", "pagemesh restart covers the origin again")
-		_, lost, _ := cover.Sweep(m.Spec.At) // what it cannot remove is no longer ours
-		mover.LogLost(s.log, lost)
+		_, _ = cover.Sweep(m.Spec.At, s.log) // what it cannot remove is no longer ours
 	}
 	s.forget(m)
 }

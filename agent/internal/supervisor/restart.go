@@ -13,6 +13,7 @@ import (
 
 	"github.com/pagemesh/pagemesh/agent/internal/cover"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
+	"github.com/pagemesh/pagemesh/agent/internal/policy"
 	"github.com/pagemesh/pagemesh/agent/internal/ports"
 )
 
@@ -134,7 +135,7 @@ func (s *supervisor) compare(ctx context.Context, r *restart) (err error) {
 }
 
 func overlap(old, fresh cover.Spec) bool {
-	return cover.Within(fresh.Origin, old.At) || cover.Within(fresh.At, old.At) || cover.Within(old.At, fresh.At)
+	return policy.Within(fresh.Origin, old.At) || policy.Within(fresh.At, old.At) || policy.Within(old.At, fresh.At)
 }
 
 // handOver replaces the worker, and reports to r. It fails only if no worker can be had.

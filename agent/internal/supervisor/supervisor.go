@@ -24,7 +24,6 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/cover"
 	"github.com/pagemesh/pagemesh/agent/internal/link"
 	"github.com/pagemesh/pagemesh/agent/internal/logs"
-	"github.com/pagemesh/pagemesh/agent/internal/mover"
 	"github.com/pagemesh/pagemesh/internal/settings"
 	"github.com/pagemesh/pagemesh/internal/wait"
 )
@@ -167,9 +166,7 @@ func (s *supervisor) start(ctx context.Context) (err error) {
 // a purge. It waits for a READ that nobody will answer, and keeps the mount from failing.
 func (s *supervisor) abortLeftovers() {
 	for _, spec := range s.release.plan.Mounts {
-		lost, err := cover.AbortAt(spec.At)
-		mover.LogLost(s.log, lost)
-		if err != nil {
+		if err := cover.AbortAt(spec.At, s.log); err != nil {
 			s.log.Error("cannot remove a dead agent's mount", "error", err)
 		}
 	}
@@ -225,7 +222,7 @@ func (s *supervisor) stop() error {
 func (s *supervisor) abandon() {
 	s.saveSubmounts()
 	for _, m := range s.allMounts() {
-		if err := s.abort(m); err != nil {
+		if err := m.Abort(m.site, s.log); err != nil {
 			s.log.Error("an origin stays covered", "error", err)
 		}
 	}
