@@ -81,6 +81,33 @@ func BenchmarkMiss(b *testing.B) {
 	}
 }
 
+// A busy machine only adds to these counts, as timers fire that an idle one would have stopped. So one batch within the limits is enough.
+func TestSmallMissIsCheap(t *testing.T) {
+	const maxAllocations, maxHandOffs = 30, 4
+	for _, lane := range []string{"tcp", "tls"} {
+		t.Run(lane, func(t *testing.T) {
+			c, op := newMisses(t, lane, page, 1000)
+			eventually(t, func() error {
+				_, allocations := c.count(op, c.allocations)
+				t.Logf("%.1f allocations on all nodes", allocations)
+				if allocations > maxAllocations {
+					return fmt.Errorf("a miss takes %.1f allocations, more than %d", allocations, maxAllocations)
+				}
+				return nil
+			})
+			eventually(t, func() (err error) {
+				for i, receivers := range c.handOffs(op) {
+					t.Logf("%.2f hand-offs on the %s", receivers.total(), missRoles[i])
+					if receivers.total() > maxHandOffs {
+						err = errors.Join(err, fmt.Errorf("a miss takes more than %d hand-offs on the %s: %v", maxHandOffs, missRoles[i], receivers))
+					}
+				}
+				return err
+			})
+		})
+	}
+}
+
 // missRoles names the nodes of newMisses. Each has one job, so that its counts can be told apart.
 var missRoles = []string{"coordinator", "holder", "reader"}
 
