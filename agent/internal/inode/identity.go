@@ -155,7 +155,8 @@ func (n *Inode) outlasts(now *origin.Attr) bool {
 // Confirm reports whether a file that was opened by the inode's name, and may be its file, is. If not, the inode is stale.
 func (n *Inode) Confirm(f *Found) bool {
 	// Here pages are at stake, so unlike in outlasts a ctime that may hide a change is not trusted.
-	if n.sameHandle(f) || n.Pages().Unchanged(f.Attr.Version()) {
+	// A file that nobody has open must not start its pages yet: the inode may have its handle to learn.
+	if n.sameHandle(f) || n.Opens().Opener() == nil || n.Pages().Unchanged(f.Attr.Version()) {
 		return true
 	}
 	if open, alive := n.Alive(); !open || alive {

@@ -154,6 +154,7 @@ func (n *Inode) countLookup(name Name) bool {
 	n.setWord(wordLookups, n.word(wordLookups)+1)
 	if name.Parent != 0 {
 		n.addName(name, Name{})
+		n.indexName(name) // which another file may have had meanwhile
 	}
 	return true
 }

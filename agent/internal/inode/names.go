@@ -142,12 +142,17 @@ func (n *Inode) setNames(names *nameList) {
 	n.save()
 }
 
-// indexNames lets a directory, or a file that is open, be found by its names. The caller holds mu.
+// indexName lets a directory, or a file that is open, be found by one of its names. The caller holds mu.
+func (n *Inode) indexName(name Name) {
+	if (n.IsDir() || n.opens != nil) && n.table().Named(name) != n {
+		n.table().byName.Store(name, n)
+	}
+}
+
+// indexNames needs mu held.
 func (n *Inode) indexNames() {
-	if n.IsDir() || n.opens != nil {
-		for name := range n.Names() {
-			n.table().byName.Store(name, n)
-		}
+	for name := range n.Names() {
+		n.indexName(name)
 	}
 }
 

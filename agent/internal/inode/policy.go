@@ -47,7 +47,7 @@ func (n *Inode) resolveChild(base string) *resolved {
 }
 
 func (t *Table) decide(name Name) *resolved {
-	r := &resolved{table: t.Policies.Load(), moves: t.moves.Load(), uniform: true}
+	r := &resolved{table: t.Policies.Load(), moves: t.moves.Load()}
 	below, known := "", name.Parent != 0
 	if !r.table.Uniform() {
 		below, known = t.PathOf(name)
