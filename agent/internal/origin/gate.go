@@ -43,14 +43,19 @@ func (g *Gate) await(ctx context.Context) bool {
 		return true
 	case <-ctx.Done():
 	}
-	for free := g.free.Load(); free < 0; free = g.free.Load() {
-		if g.free.CompareAndSwap(free, free+1) {
+	// If it is too late to withdraw, a place is on its way. But a newcomer may take that, so waiting for it could be for good.
+	for {
+		if free := g.free.Load(); free < 0 && g.free.CompareAndSwap(free, free+1) {
 			return false
 		}
+		select {
+		case <-g.handed:
+			g.leave()
+			return false
+		default:
+			runtime.Gosched()
+		}
 	}
-	<-g.handed // too late to withdraw
-	g.leave()
-	return false
 }
 
 func (g *Gate) leave() {
