@@ -15,6 +15,7 @@ func (l *Ledger) allocate() (Ref, error) {
 			if err := l.grow(group); err != nil {
 				return 0, err
 			}
+			continue
 		}
 		used := l.used[group].Load()
 		free := bits.TrailingZeros64(^used)
@@ -26,11 +27,11 @@ func (l *Ledger) allocate() (Ref, error) {
 	}
 }
 
-// grow makes the file long enough for a group.
+// grow makes the file long enough for a group, unless a trim has only made the others seem full.
 func (l *Ledger) grow(group int64) error {
 	l.growing.Lock()
 	defer l.growing.Unlock()
-	if group < l.groups.Load() {
+	if group < l.groups.Load() || l.lowest.Load() < group {
 		return nil
 	}
 	cells := l.groups.Load()*groupCells + growCells
@@ -65,6 +66,8 @@ func (l *Ledger) free(group int64, cells uint64) {
 
 // trim gives the memory of empty groups back to the kernel. It marks them as full meanwhile.
 func (l *Ledger) trim() {
+	l.growing.Lock()
+	defer l.growing.Unlock()
 	for start, groups := int64(0), l.groups.Load(); start < groups; start++ {
 		end := start
 		for end < groups && l.used[end].CompareAndSwap(0, fullGroup) {

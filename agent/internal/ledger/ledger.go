@@ -80,7 +80,7 @@ type Ledger struct {
 	used   []atomic.Uint64
 	bitmap []byte // the memory of used
 
-	growing sync.Mutex   // held while the file grows
+	growing sync.Mutex   // held while the file grows, or is trimmed
 	groups  atomic.Int64 // in the file
 	lowest  atomic.Int64 // the first group that is likely to have a free cell
 	freed   atomic.Int64 // cells, of which every growCells-th starts a trim
