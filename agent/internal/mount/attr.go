@@ -47,9 +47,9 @@ func (fs *FS) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) 
 // getOpenAttr serves a kernel that is about to read or seek, and wants the size.
 func (r *request) getOpenAttr(id uint64, out *fuse.AttrOut) error {
 	n, mode, view := r.inode, r.inode.Mode(), cache.View{Keep: true}
-	if open, err := r.Files.Get(id); err == nil && open.DirectReader() && !mode.Immutable() {
-		n.Outdate()
-	} else if r.attrShared(out) {
+	open, err := r.Files.Get(id)
+	direct := err == nil && open.DirectReader() && !mode.Immutable()
+	if !direct && r.attrShared(out) {
 		return nil
 	}
 	file, err := r.hold(id)
@@ -60,6 +60,9 @@ func (r *request) getOpenAttr(id uint64, out *fuse.AttrOut) error {
 	r.who = file.Who
 	err = r.onOrigin(func() error {
 		freshness, forced := n.Freshness(mode, origin.Cached)
+		if direct {
+			freshness, forced = freshness.Forced(), true
+		}
 		dirty := file.Dirty() && !forced
 		if dirty {
 			freshness = origin.SizeOnly

@@ -148,8 +148,12 @@ func (r reading) endsAt(size int64) {
 // Lseek is sent for SEEK_DATA and SEEK_HOLE.
 func (fs *FS) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
 	// cp looks for the holes of every file. One that has none by its blocks need not be opened for that.
-	if file, err := fs.Files.Get(in.Fh); err == nil && file.Deferred() && file.Deferral().Grant != nil && file.Pages.Version() == file.Deferral().Version {
-		switch a := file.Deferral().Grant.Attr; {
+	file, err := fs.Files.Get(in.Fh)
+	if err != nil {
+		return fs.status(err)
+	}
+	if d := file.Deferral(); d != nil && d.Grant != nil && file.Deferred() && file.Pages.Version() == d.Version {
+		switch a := d.Grant.Attr; {
 		case in.Offset >= a.Size:
 			return fuse.Status(unix.ENXIO)
 		case a.Blocks*512 < a.Size:

@@ -74,10 +74,7 @@ func (r *request) write(file openfile.Held, in *fuse.WriteIn, data []byte) (done
 		file.FlushSoon()
 	}
 	if w.Flags&unix.RWF_APPEND != 0 {
-		if mode.WritesThrough() {
-			n.Outdate() // the end of the file is where the server says
-		}
-		if done, err = once.BeforeAppend(r.call, n, file.At.FD, data); err != nil {
+		if done, err = once.BeforeAppend(r.call, n, file.At.FD, data, mode.WritesThrough()); err != nil {
 			return 0, err
 		}
 	}

@@ -174,11 +174,11 @@ func Remove(call Call, dir *inode.Inode, fd origin.FD, base string, remove func(
 }
 
 // BeforeAppend precedes an append to an inode's open file, and returns how much of it an earlier worker has written.
-// The kernel sends a file's appends one at a time.
-func BeforeAppend(call Call, n *inode.Inode, fd origin.FD, data []byte) (written int, _ error) {
+// The kernel sends a file's appends one at a time. exact says that the end of the file is where the server says.
+func BeforeAppend(call Call, n *inode.Inode, fd origin.FD, data []byte, exact bool) (written int, _ error) {
 	note, repeated := call.Repeated()
 	freshness := origin.Remembered
-	if _, forced := n.Freshness(inode.Mode{}, freshness); repeated || forced { // as after a sync
+	if _, forced := n.Freshness(inode.Mode{}, freshness); exact || repeated || forced { // as after a sync
 		freshness = origin.FromServer
 	} else if kind := n.FileSystem.Kind; kind.NFS() && !kind.FUSE() {
 		freshness = origin.SizeOnly // as the kernel's client would for itself, just before it writes
