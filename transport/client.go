@@ -76,9 +76,12 @@ func (e *Endpoint) ForwardInto(ctx context.Context, to pagemesh.Node, f Forward,
 }
 
 // Abort ends the calls to a node that are in progress, or only the forwards, with an error.
+// It spares pings and the operator's calls, which are how one finds out about a node.
 func (e *Endpoint) Abort(node pagemesh.Node, cause error, forwardsOnly bool) {
 	for _, s := range e.sessionsTo(node) {
-		s.abort(cause, forwardsOnly)
+		s.abort(cause, func(r *request) bool {
+			return r.Forward != nil || !forwardsOnly && !r.Ping && !r.Ballast && r.Command == nil
+		})
 	}
 }
 

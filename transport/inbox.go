@@ -86,7 +86,8 @@ func (in *inbox) open() {
 		if err != nil {
 			break
 		}
-		if oob = rest; h.Level == unix.IPPROTO_UDP && h.Type == unix.UDP_GRO && len(body) >= 4 {
+		oob = rest
+		if h.Level == unix.IPPROTO_UDP && h.Type == unix.UDP_GRO && len(body) >= 4 {
 			in.segment = max(1, int(binary.NativeEndian.Uint32(body)))
 		}
 	}

@@ -61,7 +61,7 @@ func (e *Endpoint) serveLane(tcp *net.TCPConn, known func(), h Handler) (err err
 		return err
 	}
 	defer e.incomingLanes[theirs.Class].Add(-1)
-	if e.incomingLanes[theirs.Class].Add(1) > maxIncoming {
+	if lanes := e.incomingLanes[theirs.Class].Add(1); lanes > maxIncoming {
 		return errors.Join(Busy, r.wire.send(r.ctx, e.patience(), greeting, &reply{Refusal: Busy}, nil))
 	}
 	if raw, err := tcp.SyscallConn(); err == nil {

@@ -61,7 +61,7 @@ func newSession(ctx context.Context, end context.CancelCauseFunc, heard *atomic.
 		ctx: ctx, end: end, heard: heard,
 		places: make(chan struct{}, maxStreams), cancels: make(chan uint32, maxStreams), calls: map[uint32]*call{},
 	}
-	context.AfterFunc(ctx, func() { s.abort(errDetour, false) })
+	context.AfterFunc(ctx, func() { s.abort(errDetour, func(*request) bool { return true }) })
 	return s
 }
 
@@ -195,12 +195,12 @@ func (s *session) settle(c *call, err error) {
 	}
 }
 
-// abort ends the calls in progress, or only the forwards.
-func (s *session) abort(cause error, forwardsOnly bool) {
+// abort ends some of the calls in progress.
+func (s *session) abort(cause error, which func(*request) bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, c := range s.calls {
-		if !forwardsOnly || c.req.Forward != nil {
+		if which(&c.req) {
 			s.settle(c, cause)
 		}
 	}

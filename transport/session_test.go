@@ -329,15 +329,18 @@ func TestLaterCallSharesTheWaitForASilentNode(t *testing.T) {
 	})
 }
 
-func TestAbortCanSpareAllButForwards(t *testing.T) {
+func TestAbortEndsOnlyWhatItNames(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := unopened(t)
+		e := Endpoint{peers: map[pagemesh.Node]*peer{sender: {sessions: [classes]*session{small: s}}}}
 		forwarded, asked := startCall(t, s, request{Forward: &forward}), startCall(t, s, request{Question: &question})
-		s.abort(io.EOF, true)
-		err := <-forwarded
-		s.abort(io.ErrClosedPipe, false)
-		if other := <-asked; !errors.Is(err, io.EOF) || !errors.Is(other, io.ErrClosedPipe) {
-			t.Errorf("the forward gives %v, and the question %v", err, other)
+		commanded := startCall(t, s, request{Command: []byte{1}})
+		e.Abort(sender, io.EOF, true)
+		e.Abort(sender, io.ErrClosedPipe, false)
+		for result, want := range map[<-chan error]error{forwarded: io.EOF, asked: io.ErrClosedPipe, commanded: ErrSilent} {
+			if err := <-result; !errors.Is(err, want) {
+				t.Errorf("a call gives %v, want %v", err, want)
+			}
 		}
 	})
 }

@@ -44,7 +44,8 @@ func (s *session) streamCall(ctx context.Context, c *call) error {
 	w := newStreamWire(stream, s.heard)
 	w.single = true
 	defer context.AfterFunc(ctx, func() { _ = w.carrier.Close() })()
-	if err = w.send(ctx, c.limits.patience(), 0, &c.req, nil); err == nil {
+	err = w.send(ctx, c.limits.patience(), 0, &c.req, nil)
+	if err == nil {
 		_ = stream.Close() // a failure shows in the read
 		err = readReply(w.in, c.receive)
 	}

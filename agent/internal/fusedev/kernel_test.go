@@ -1,6 +1,7 @@
 package fusedev
 
 import (
+	"errors"
 	"log/slog"
 	"os"
 	"slices"
@@ -151,7 +152,7 @@ func (k *kernel) getAttr(node Node) uint64 { return send(k, opGetAttr, node, fus
 func (k *kernel) receive() (head fuse.OutHeader, body []byte) {
 	k.t.Helper()
 	n, err := unix.Read(k.fd, k.in)
-	for err == unix.EINTR { //nolint:errorlint // it comes straight from the system call
+	for errors.Is(err, unix.EINTR) {
 		n, err = unix.Read(k.fd, k.in)
 	}
 	must(k.t, err)

@@ -41,8 +41,8 @@ type Config struct {
 	Announce func(moved func(pagemesh.File, pagemesh.Stripe) bool)
 	// Remember is told the members whenever they change.
 	Remember func([]membership.Member)
-	// Errand answers the operator's messages.
-	Errand func(context.Context, []byte) []byte
+	// Command answers the operator's messages.
+	Command func(context.Context, []byte) []byte
 }
 
 // Mesh may be used before Connect and after Disconnect: it then knows no holder.

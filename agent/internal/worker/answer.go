@@ -126,7 +126,7 @@ func (w *worker) findNodes(names []pagemesh.NodeName) (nodes []pagemesh.Node, un
 func (w *worker) send(ctx context.Context, to pagemesh.Node, r control.Request) (reply control.Reply) {
 	message, err := json.Marshal(r)
 	if err == nil {
-		message, err = w.mesh.Errand(ctx, to, message)
+		message, err = w.mesh.Command(ctx, to, message)
 	}
 	if err == nil {
 		err = json.Unmarshal(message, &reply)

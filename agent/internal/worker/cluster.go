@@ -29,7 +29,7 @@ func (w *worker) connect() error {
 		Self: membership.Member{Node: self, Coordinator: s.Coordinator, Zone: s.Zone, Groupable: true},
 		Bind: listen.Addr(), Bulk: s.Bulk, Interface: s.Interface,
 		Keys: s.Keys, Seeds: s.Seeds, Known: w.config.Known,
-		Holder: w.holder, Announce: w.announce, Remember: w.remember, Errand: w.answerNode,
+		Holder: w.holder, Announce: w.announce, Remember: w.remember, Command: w.answerNode,
 	})
 	if _, ok := errors.AsType[*mesh.PortError](err); ok {
 		return fmt.Errorf("%w; free the port, or choose another with --listen", err)

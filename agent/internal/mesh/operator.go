@@ -10,13 +10,13 @@ import (
 
 // The operator's calls go to avoided peers too, and do not count against any.
 
-// Errand is transport.Endpoint.Errand. This node may be the one asked.
-func (m *Mesh) Errand(ctx context.Context, to pagemesh.Node, message []byte) ([]byte, error) {
+// Command is transport.Endpoint.Errand. This node may be the one asked.
+func (m *Mesh) Command(ctx context.Context, to pagemesh.Node, message []byte) ([]byte, error) {
 	switch c := m.current.Load(); {
 	case c == nil:
 		return nil, errDisconnected
 	case to == c.Self.Node:
-		return c.Errand(ctx, message), nil
+		return c.Command(ctx, message), nil
 	default:
 		return c.endpoint.Errand(ctx, to, message)
 	}
@@ -34,6 +34,15 @@ func (m *Mesh) Ping(ctx context.Context, to pagemesh.Node, loaded bool) error {
 	}
 }
 
+// Route is transport.Endpoint.Route.
+func (m *Mesh) Route(ctx context.Context, to pagemesh.Node) (transport.Route, error) {
+	c := m.current.Load()
+	if c == nil {
+		return transport.Route{}, errDisconnected
+	}
+	return c.endpoint.Route(ctx, to)
+}
+
 // Survey is coordinator.Directory.Survey on this node's part.
 func (m *Mesh) Survey(file pagemesh.File, v pagemesh.Version, s pagemesh.Stripe, apart pagemesh.NodeName) (survey coordinator.Survey) {
 	m.directory.with(file, s, func(d *directoryShard) { survey = d.Survey(file, v, s, apart) })
@@ -49,5 +58,5 @@ func (m *Mesh) SetTimeouts(t transport.Timeouts) {
 }
 
 func (h handler) Errand(ctx context.Context, message []byte) []byte {
-	return h.conn.Errand(ctx, message)
+	return h.conn.Command(ctx, message)
 }
