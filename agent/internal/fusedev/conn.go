@@ -141,6 +141,7 @@ func crash(cause any) fuse.Status { panic(cause) }
 
 // Close frees the connection's resources, once Serve has returned.
 func (c *Conn) Close() error {
+	c.end(unix.ENODEV) // a retrieval may be waiting for a Serve that never began
 	c.closing.Lock()
 	defer c.closing.Unlock()
 	c.closed = true
