@@ -10,7 +10,7 @@ import (
 
 func TestSmallFilesUnderALeaseKeepTheBounds(t *testing.T) {
 	// The slack is the collector's room, and the buffers of the reads.
-	const cache, perFile, slack = 8 << 20, 2 << 10, 40 << 20
+	const cache, perFile, slack = 8 << 20, 1 << 10, 40 << 20
 	c := newLab(t, lab.Options{Nodes: 1}, "--metadata-cache", "8MiB")
 	n := c.Nodes[0]
 	n.Agent.MountOptions = []string{"consistency=lease:1h"}
