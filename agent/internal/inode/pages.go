@@ -115,7 +115,7 @@ func (c cached) ServerVersion(ctx context.Context) (pagemesh.Version, error) {
 type Sums struct {
 	ID     ID           `cbor:"1,keyasint"`
 	Reader *origin.Cred `cbor:"2,keyasint"`
-	Sums   cache.Legacy `cbor:"3,keyasint"`
+	Sums   cache.Saved  `cbor:"3,keyasint"`
 }
 
 // SaveSums yields those of all files.
@@ -125,7 +125,7 @@ func (t *Table) SaveSums() iter.Seq[Sums] {
 			if n.pages.Load() == nil {
 				continue
 			}
-			for sums := range n.Pages().Bequeath() {
+			for sums := range n.Pages().Save() {
 				if !yield(Sums{id, n.Reader(), sums}) {
 					return
 				}
@@ -140,6 +140,6 @@ func (t *Table) RestoreSums(s Sums, followed bool) {
 		if s.Reader != nil {
 			n.finder.CompareAndSwap(origin.Root, s.Reader)
 		}
-		n.Pages().Inherit(s.Sums, followed)
+		n.Pages().Restore(s.Sums, followed)
 	}
 }

@@ -26,8 +26,8 @@ const (
 
 // sumsRecord is one of the sequence that the file holds.
 type sumsRecord struct {
-	Mount  link.MountID `cbor:"1,keyasint"`
-	Legacy inode.Sums   `cbor:"2,keyasint"`
+	Mount link.MountID `cbor:"1,keyasint"`
+	Sums  inode.Sums   `cbor:"2,keyasint"`
 }
 
 // saveSums returns what to call if the hand-over fails.
@@ -49,8 +49,8 @@ func (w *worker) saveSums() (withdraw func()) {
 func (w *worker) writeSums(to *cbor.Encoder) error {
 	deadline := time.Now().Add(sumsPatience)
 	for _, m := range w.allMounts() {
-		for legacy := range m.fs.Inodes.SaveSums() {
-			if err := to.Encode(sumsRecord{m.id, legacy}); err != nil {
+		for sums := range m.fs.Inodes.SaveSums() {
+			if err := to.Encode(sumsRecord{m.id, sums}); err != nil {
 				return err
 			} else if time.Now().After(deadline) {
 				return errors.New("writing the pages' sums takes more than " + sumsPatience.String())
@@ -84,15 +84,15 @@ func (w *worker) readSums(from *cbor.Decoder) error {
 			return err
 		}
 		// Files keep their reader, and most have the same.
-		if reader != nil && r.Legacy.Reader != nil && reader.Equal(r.Legacy.Reader) {
-			r.Legacy.Reader = reader
+		if reader != nil && r.Sums.Reader != nil && reader.Equal(r.Sums.Reader) {
+			r.Sums.Reader = reader
 		}
-		reader = r.Legacy.Reader
+		reader = r.Sums.Reader
 		w.mu.Lock()
 		m := w.mounts[r.Mount]
 		w.mu.Unlock()
 		if m != nil {
-			m.fs.Inodes.RestoreSums(r.Legacy, w.probesInherited)
+			m.fs.Inodes.RestoreSums(r.Sums, w.probesInherited)
 		}
 	}
 }

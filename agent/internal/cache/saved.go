@@ -8,13 +8,13 @@ import (
 	"github.com/pagemesh/pagemesh"
 )
 
-// legacyBlocks bounds one Legacy, and so the time for which it holds its file's lock.
-const legacyBlocks = 1024
+// savedBlocks bounds one Saved, and so the time for which it holds its file's lock.
+const savedBlocks = 1024
 
-// Legacy is sums of a file version, on their way to the next worker. That may be of a later release: add
+// Saved is sums of a file version, on their way to the next worker. That may be of a later release: add
 // fields, but change the meaning of none. Sums say what the bytes are, not that the kernel still has them,
-// so a Legacy may be of any age. Every page is checked against its sum before it leaves the node.
-type Legacy struct {
+// so a Saved may be of any age. Every page is checked against its sum before it leaves the node.
+type Saved struct {
 	File    pagemesh.File    `cbor:"1,keyasint"`
 	Handle  pagemesh.Handle  `cbor:"2,keyasint,omitempty"`
 	Version pagemesh.Version `cbor:"3,keyasint"`
@@ -29,22 +29,22 @@ type legacyBlock struct {
 	Confirmed bool `cbor:"3,keyasint,omitempty"`
 }
 
-// Bequeath yields the file's sums.
-func (f *File) Bequeath() iter.Seq[Legacy] {
-	return func(yield func(Legacy) bool) {
+// Save yields the file's sums.
+func (f *File) Save() iter.Seq[Saved] {
+	return func(yield func(Saved) bool) {
 		_, blocks := f.offered()
-		for some := range slices.Chunk(blocks, legacyBlocks) {
-			if !yield(f.legacy(some)) {
+		for some := range slices.Chunk(blocks, savedBlocks) {
+			if !yield(f.save(some)) {
 				return
 			}
 		}
 	}
 }
 
-func (f *File) legacy(blocks []pagemesh.Block) Legacy {
+func (f *File) save(blocks []pagemesh.Block) Saved {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	l := Legacy{File: f.id.File, Handle: f.id.Handle, Version: f.version}
+	l := Saved{File: f.id.File, Handle: f.id.Handle, Version: f.version}
 	for _, number := range blocks {
 		b := f.block(number)
 		if b == nil {
@@ -59,11 +59,11 @@ func (f *File) legacy(blocks []pagemesh.Block) Legacy {
 	return l
 }
 
-// Inherit offers the pages of a Legacy again, if the file has been resumed with its version and nothing has
+// Restore offers the pages of a Saved again, if the file has been resumed with its version and nothing has
 // changed since. If the probes have followed all of its pages, it leaves out those that they know to be gone.
-func (f *File) Inherit(l Legacy, followed bool) {
+func (f *File) Restore(l Saved, followed bool) {
 	defer f.store.trim()
-	for _, b := range f.inherit(l) {
+	for _, b := range f.restore(l) {
 		if followed {
 			f.Evict(pagemesh.Extent{Block: b, Pages: ^f.inode.Resident(b)})
 		}
@@ -71,7 +71,7 @@ func (f *File) Inherit(l Legacy, followed bool) {
 	}
 }
 
-func (f *File) inherit(l Legacy) (added []pagemesh.Block) {
+func (f *File) restore(l Saved) (added []pagemesh.Block) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.epoch != 1 || f.tainted || !f.known || f.version != l.Version || f.id.File != l.File || !f.id.Handle.Matches(l.Handle) {

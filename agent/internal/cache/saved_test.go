@@ -35,13 +35,13 @@ func TestInheritedSums(t *testing.T) {
 				if n.read(view, tail); c.before != nil {
 					c.before(n)
 				}
-				legacies := slices.Collect(n.Bequeath())
+				saved := slices.Collect(n.Save())
 				if n.File = NewStore(settle, 100, n).Resume(n.id, n, n.kept); c.between != nil {
 					c.between(n)
 				}
 				n.asked, n.changes = 0, nil
-				for _, l := range legacies {
-					n.Inherit(l, true)
+				for _, l := range saved {
+					n.Restore(l, true)
 				}
 				if c.want == nil {
 					n.wantChanges(change{0, Resting}, change{2, Resting})
