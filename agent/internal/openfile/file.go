@@ -186,8 +186,12 @@ func (f *File) Closing() {
 	f.flushed = true
 }
 
-// Release ends an open. used says that the kernel has completed it. unlock runs as the opener, before the descriptor is closed.
+// Release ends an open. used says that the kernel has completed it. unlock runs on the origin, before the descriptor is closed.
 func (f *File) Release(used bool, unlock func(*File)) {
+	closer := f.Who
+	if !f.Writes() && !f.Unshared() && f.Inode.Reopenable() { // there is no write, lock or removal to finish
+		closer = origin.Agent()
+	}
 	at, released := f.unlist()
 	if !released {
 		return
@@ -205,7 +209,7 @@ func (f *File) Release(used bool, unlock func(*File)) {
 		at.Drop()
 		return nil
 	}
-	if at != nil && f.Inode.As(context.Background(), f.Who, closeFile) != nil {
+	if at != nil && f.Inode.As(context.Background(), closer, closeFile) != nil {
 		_ = closeFile(nil) // as root, then: it must be closed
 	}
 	// Only now, so that the removal of a name finds the release to wait for.

@@ -37,6 +37,9 @@ var self = sync.OnceValue(func() *identity {
 	return id
 })
 
+// Agent returns the credentials that every thread has anyway. A call with them costs no change.
+func Agent() *Cred { return self().cred }
+
 // Who returns the thread's credentials.
 func (t *Thread) Who() *Cred { return t.who }
 
