@@ -153,21 +153,22 @@ func (r *Retry) update(change func()) bool {
 	return true
 }
 
-// end takes a retry, which may be nil, out of the table. It reports whether it is the caller's now.
-func (t *Table) end(thread task.ID, r *Retry) bool {
-	return r.update(func() {
-		r.ended = true
-		r.timer.Stop()
-		t.retries.Delete(thread)
-	})
+// end takes a retry out of the table. It runs within update.
+func (t *Table) end(thread task.ID, r *Retry) {
+	r.ended = true
+	r.timer.Stop()
+	t.retries.Delete(thread)
 }
 
 // Drop ends a thread's retry, if it has one.
 func (t *Table) Drop(thread task.ID) { t.drop(thread, t.get(thread)) }
 
 func (t *Table) drop(thread task.ID, r *Retry) {
-	if t.end(thread, r) {
-		t.ledger.Delete(r.ref)
+	dropped := r.update(func() {
+		t.ledger.Delete(r.ref) // first, for Close waits only for those in the table, and then the ledger goes
+		t.end(thread, r)
+	})
+	if dropped {
 		r.close()
 	}
 }
@@ -284,7 +285,7 @@ func (t *Table) ReachLink(q Request, n *inode.Inode, do func(origin.FD) error) e
 // Take reports whether an OPEN is a second try, and returns its pinned file if that is the inode's.
 func (t *Table) Take(q Request, n *inode.Inode, flags int) (found *inode.Opened, second bool) {
 	r := t.current(q)
-	if !t.end(q.Caller, r) {
+	if !r.update(func() { t.end(q.Caller, r) }) {
 		return nil, false
 	}
 	defer r.close()
