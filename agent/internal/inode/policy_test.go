@@ -32,7 +32,7 @@ func randomPath(random *rand.Rand, top string, parts []string) string {
 func randomRules(random *rand.Rand) *policy.Table {
 	table := &policy.Table{}
 	for range random.IntN(3) {
-		glob := randomPath(random, pick(random, []string{"/mnt", "/mnt", "/*", "**/a", "/other"}), append([]string{"*", "**", "*.so", "{a,b/a}", "[ab]"}, bases...))
+		glob := randomPath(random, pick(random, []string{"/mnt", "/mnt", "/*", "**/a", "/other"}), append([]string{"*", "**", "*.so", "{a,b/a}", "[ab]", "a[!x]b", `a\/b`, "a?b"}, bases...))
 		table.Rules = append(table.Rules, policy.Rule{Path: glob, Consistency: new(pick(random, modes)), Priority: new(policy.Priority(random.IntN(4)))})
 	}
 	for range random.IntN(2) {

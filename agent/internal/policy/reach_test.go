@@ -10,6 +10,9 @@ func TestRulesReachOnlyTheirTrees(t *testing.T) {
 		{"/data/ref", "/data", []string{"/", "/data", "/data/ref", "/data/ref/a/b"}, []string{"/home", "/data/refs"}},
 		{"/home/*/envs", "/home", []string{"/home/a", "/home/a/envs/x"}, []string{"/home/a/src"}},
 		{"/data/**/*.idx", "/data", []string{"/data/a/b"}, []string{"/home/a.idx"}},
+		{"/home/u[0-9]/envs", "/home", []string{"/home/u1"}, []string{"/home/u", "/home/u1/src"}},
+		{"/data/a[!x]b", "/data", []string{"/data/a", "/data/a/b"}, []string{"/home"}},
+		{"/data/a[x/]b", "/data", []string{"/data/a", "/data/a/b"}, []string{"/home"}},
 		{"**/*.idx", "/", []string{"/", "/a/b"}, nil},
 		{"/data/{a/b,c}", "/data", []string{"/data/a", "/data/a/b", "/data/c"}, []string{"/home"}},
 	} {

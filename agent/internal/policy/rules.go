@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"path"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -59,14 +60,23 @@ func (r Rule) Base() string {
 func (r Rule) Reaches(name string) bool {
 	parts, names := strings.Split(r.Path, "/"), strings.Split(strings.TrimSuffix(name, "/"), "/")
 	for i, part := range parts[:min(len(parts), len(names))] {
-		// Braces may hold a slash.
-		if part == "**" || strings.Contains(part, "{") {
+		if mayHoldSlash(part) {
 			break
 		} else if !doublestar.MatchUnvalidated(part, names[i]) {
 			return r.covers(name)
 		}
 	}
 	return true
+}
+
+var classes = regexp.MustCompile(`\[[^]]*]?`)
+
+// mayHoldSlash reports whether what lies between two slashes of a glob may stand for more than one name.
+func mayHoldSlash(part string) bool {
+	return part == "**" || strings.ContainsAny(part, `{\`) || slices.ContainsFunc(classes.FindAllString(part, -1), func(class string) bool {
+		matches, cut := doublestar.Match(class, "/") // as [!a] does
+		return matches || cut != nil
+	})
 }
 
 // Live is a mode that was set for a path, and all below it, while the agent ran.
