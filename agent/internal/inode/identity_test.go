@@ -251,6 +251,27 @@ func TestAProgramThatMayOnlyBeRunIsOpenedOnlyForThat(t *testing.T) {
 	m.Want("the error without the right to run it", err, unix.EACCES)
 }
 
+// hooked runs a function when a lookup asks who has the file open.
+type hooked struct {
+	inode.Opens
+	hook func()
+}
+
+func (h hooked) Opener() *origin.Cred {
+	h.hook()
+	return nil
+}
+
+func TestALookupThatTheLastForgetOvertakesMakesANewInode(t *testing.T) {
+	m := withFiles(t, "f")
+	var found inode.Found
+	old := m.Lookup("f", withoutHandle, func(f *inode.Found) { found = *f })
+	old.FirstOpen(hooked{old.Opens(), func() { m.Forget(old.ID, 1) }})
+	if n := m.Top().EnterUnseen(&found, alice); n == nil || n == old || m.Get(n.ID) != n {
+		t.Errorf("the lookup gives %+v", n)
+	}
+}
+
 func TestConcurrentLookupsAndForgetsKeepOneInodeForAFile(t *testing.T) {
 	m := withFiles(t, "f")
 	var (

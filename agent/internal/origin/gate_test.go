@@ -77,6 +77,19 @@ func TestGateLosesNoPlaceToWaitersWhoGiveUp(t *testing.T) {
 	}
 }
 
+func TestAWaiterWhoGivesUpTooLatePassesItsPlaceOn(t *testing.T) {
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	for range 50 { // it may also take the place
+		g := NewGate(1)
+		g.free.Store(-1)
+		g.leave()
+		if !g.await(ctx) && (g.free.Load() != 1 || len(g.handed) != 0) {
+			t.Fatalf("the empty gate has %d places, and %d on their way", g.free.Load(), len(g.handed))
+		}
+	}
+}
+
 // The newcomer may be in a call to a silent server, so the waiter must not wait for the next place.
 func TestAWaiterGivesUpThoughANewcomerHasTakenItsPlace(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())

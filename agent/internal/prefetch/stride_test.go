@@ -149,6 +149,7 @@ func TestUnusedGuessesAreWithdrawn(t *testing.T) {
 		"a pause": func(*openFile) { time.Sleep(guessLasts + time.Second) },
 		"a close": func(f *openFile) {
 			f.Close()
+			f.waiting()
 			f.Advance(f.Source)
 		},
 	} {
