@@ -142,7 +142,7 @@ func (n *Inode) Revalidated(f *Opened, lookedUp bool) {
 		r.doubt = r.doubt && (!lookedUp || !current)
 	})
 	n.finder.Store(f.Who)
-	n.LearnHandle(f.Found.Handle)
+	n.LearnHandle(f.Handle)
 	if !current {
 		n.Expire()
 	}
