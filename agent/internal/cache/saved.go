@@ -18,10 +18,10 @@ type Saved struct {
 	File    pagemesh.File    `cbor:"1,keyasint"`
 	Handle  pagemesh.Handle  `cbor:"2,keyasint,omitempty"`
 	Version pagemesh.Version `cbor:"3,keyasint"`
-	Blocks  []legacyBlock    `cbor:"4,keyasint"`
+	Blocks  []savedBlock    `cbor:"4,keyasint"`
 }
 
-type legacyBlock struct {
+type savedBlock struct {
 	Extent pagemesh.Extent `cbor:"1,keyasint"`
 	// Sums has four bytes, big-endian, for each page.
 	Sums []byte `cbor:"2,keyasint"`
@@ -54,7 +54,7 @@ func (f *File) save(blocks []pagemesh.Block) Saved {
 		for _, sum := range b.sums {
 			sums = binary.BigEndian.AppendUint32(sums, uint32(sum))
 		}
-		l.Blocks = append(l.Blocks, legacyBlock{pagemesh.Extent{Block: number, Pages: b.pages}, sums, f.confirmed >= b.read})
+		l.Blocks = append(l.Blocks, savedBlock{pagemesh.Extent{Block: number, Pages: b.pages}, sums, f.confirmed >= b.read})
 	}
 	return l
 }
