@@ -98,7 +98,7 @@ func (c *Conn) finish(call *Call) (locked bool) {
 	}
 	c.journal.free(call.slot)
 	if committed {
-		c.commits.leave()
+		c.commits.Release(1)
 	}
 	return locked
 }
@@ -157,7 +157,7 @@ type Note [4]uint64
 // EIO. During a handover it waits, and the next worker serves the request instead.
 func (call *Call) Commit(note Note) {
 	if !call.committed {
-		call.conn.commits.enter()
+		_ = call.conn.commits.Acquire(context.Background(), 1) // fails only if its context ends
 		call.committed = true
 		if call.slot.state.Load() != stateCommitted {
 			call.slot.note = note

@@ -72,7 +72,9 @@ type Conn struct {
 	endOnce  sync.Once
 	tasks    sync.WaitGroup
 	activity chan struct{}
-	commits  barrier
+	// commits has a place for every request. A committed call holds one, and Drain takes all.
+	commits *semaphore.Weighted
+	drained bool // for the goroutine that hands over
 	// replies is held shared around each write to the device, and for good by Freeze.
 	replies sync.RWMutex
 	// closing guards closed. It is held shared around each notification, since peers may ask for pages after Close.
@@ -98,7 +100,7 @@ func Open(device, journalFile *os.File, log *slog.Logger) (*Conn, error) {
 	}
 	c := &Conn{
 		device: device, fd: int(device.Fd()), journal: j, log: log, patience: ReadTimeouts().Patience(),
-		ended: make(chan struct{}), activity: make(chan struct{}, 1),
+		ended: make(chan struct{}), activity: make(chan struct{}, 1), commits: semaphore.NewWeighted(MaxRequests),
 		calls: map[Unique]*Call{}, releases: map[*Call]struct{}{}, retrievals: map[Unique]*retrieval{},
 		retrieval: Unique(rand.Uint64()), // answers to the last worker's may still arrive
 	}

@@ -5,7 +5,6 @@ import (
 	"os"
 	"slices"
 	"strconv"
-	"sync"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -19,56 +18,14 @@ const (
 	probation = time.Second
 )
 
-// barrier counts the committed calls, and holds back new ones while it is shut.
-type barrier struct {
-	mu     sync.Mutex
-	inside int
-	opened chan struct{} // nil while open
-	empty  chan struct{} // closed when a shut barrier has nobody inside
-}
-
-func (b *barrier) enter() {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	for b.opened != nil {
-		opened := b.opened
-		b.mu.Unlock()
-		<-opened
-		b.mu.Lock()
-	}
-	b.inside++
-}
-
-func (b *barrier) leave() {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.inside--
-	if b.inside == 0 && b.opened != nil {
-		close(b.empty)
-	}
-}
-
-// Drain waits until no call is in doubt, and keeps it so until Resume.
+// Drain waits until no call is in doubt, and keeps it so until Resume, which must come before the next Drain.
 func (c *Conn) Drain(ctx context.Context) error {
 	if err := c.awaitStuck(ctx); err != nil {
 		return err
 	}
-	b := &c.commits
-	b.mu.Lock()
-	if b.opened == nil {
-		b.opened, b.empty = make(chan struct{}), make(chan struct{})
-		if b.inside == 0 {
-			close(b.empty)
-		}
-	}
-	empty := b.empty
-	b.mu.Unlock()
-	select {
-	case <-empty:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
+	err := c.commits.Acquire(ctx, MaxRequests) // later commits queue behind this
+	c.drained = err == nil
+	return err
 }
 
 // awaitStuck waits for the calls in progress that may be sending writes. NFS does
@@ -97,14 +54,11 @@ func (c *Conn) awaitStuck(ctx context.Context) error {
 	}
 }
 
-// Resume undoes Drain.
+// Resume undoes Drain, if that has succeeded.
 func (c *Conn) Resume() {
-	b := &c.commits
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if b.opened != nil {
-		close(b.opened)
-		b.opened = nil
+	if c.drained {
+		c.drained = false
+		c.commits.Release(MaxRequests)
 	}
 }
 
