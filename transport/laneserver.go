@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 const (
@@ -34,10 +35,7 @@ func (e *Endpoint) serveLanes(h Handler) {
 		tcp, err := e.lanes.AcceptTCP()
 		if err != nil {
 			<-strangers
-			select { // descriptors may have run out
-			case <-e.ctx.Done():
-			case <-time.After(sweepEvery):
-			}
+			wait.For(e.ctx.Done(), sweepEvery) // descriptors may have run out
 			continue
 		}
 		e.tasks.Go(func() {

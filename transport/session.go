@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"github.com/quic-go/quic-go"
+
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 const (
@@ -173,10 +175,7 @@ func (s *session) leave(c *call) {
 		s.interrupted = interrupted
 		_ = s.wire.carrier.SetReadDeadline(time.Unix(1, 0)) // fails only if it is closed, which ends the read too
 	} else if !c.answered {
-		select {
-		case s.cancels <- c.id:
-		default: // the node's own deadline will end it
-		}
+		wait.Offer(s.cancels, c.id) // if there is no room, the node's own deadline will end it
 	}
 	s.mu.Unlock()
 	if interrupted != nil {
@@ -228,10 +227,7 @@ func (s *session) sweep() {
 		case c.age >= c.limits.Stall:
 			s.settle(c, ErrStalled)
 		case quiet+sweepEvery > c.limits.Silence/2:
-			select {
-			case s.doubted <- struct{}{}:
-			default:
-			}
+			wait.Wake(s.doubted)
 		}
 	}
 	if len(s.calls) == 0 {

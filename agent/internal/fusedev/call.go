@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh/agent/internal/buffer"
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 // Call is one request in progress. As a context it ends when nobody waits for
@@ -77,7 +78,7 @@ func (c *Conn) register(s *slot) *Call {
 		c.releases[call] = struct{}{}
 		c.releasing.Add(1)
 	}
-	c.wakeWatcher()
+	wait.Wake(c.activity)
 	return call
 }
 

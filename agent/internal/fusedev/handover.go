@@ -9,6 +9,8 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 // A request that crashes each worker fails before the supervisor gives up on all
@@ -46,10 +48,8 @@ func (c *Conn) awaitStuck(ctx context.Context) error {
 		if len(calls) == 0 {
 			return nil
 		}
-		select {
-		case <-ctx.Done():
+		if wait.For(ctx.Done(), time.Millisecond) {
 			return ctx.Err()
-		case <-time.After(time.Millisecond):
 		}
 	}
 }
@@ -155,9 +155,7 @@ func (c *Conn) replay() {
 		})
 	}
 	c.tasks.Go(func() {
-		select {
-		case <-c.ended:
-		case <-time.After(probation):
+		if !wait.For(c.ended, probation) {
 			c.clearDeaths()
 		}
 	})

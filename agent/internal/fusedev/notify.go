@@ -8,6 +8,8 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
+
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 // retrieval is one Retrieve. Whoever takes it out of Conn.retrievals ends it.
@@ -35,7 +37,7 @@ func (c *Conn) Retrieve(ctx context.Context, node Node, offset int64, into []byt
 	u := c.retrieval
 	c.retrievals[u] = r
 	c.mu.Unlock()
-	c.wakeWatcher()
+	wait.Wake(c.activity)
 	c.reading.release(c.reading.holder.Load()) // the answer comes as a request
 
 	var err error = unix.ENODEV

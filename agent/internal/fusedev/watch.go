@@ -6,6 +6,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pagemesh/pagemesh/agent/internal/task"
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 const watchEvery = 100 * time.Millisecond
@@ -21,13 +22,6 @@ func (c *Conn) interrupt(u Unique) {
 	}
 }
 
-func (c *Conn) wakeWatcher() {
-	select {
-	case c.activity <- struct{}{}:
-	default:
-	}
-}
-
 // watch lets callers die whose calls are stuck, and ends the retrievals that nobody waits for. It sleeps while the mount is idle.
 func (c *Conn) watch() {
 	for {
@@ -37,10 +31,8 @@ func (c *Conn) watch() {
 		case <-c.activity:
 		}
 		for busy := true; busy; {
-			select {
-			case <-c.ended:
+			if wait.For(c.ended, watchEvery) {
 				return
-			case <-time.After(watchEvery):
 			}
 			var suspects []*Call
 			suspects, busy = c.sweep()

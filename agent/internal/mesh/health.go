@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/pagemesh/pagemesh"
+	"github.com/pagemesh/pagemesh/internal/wait"
 	"github.com/pagemesh/pagemesh/transport"
 )
 
@@ -131,10 +132,7 @@ func (h *health) silence(node pagemesh.Node, s *standing, cause error) {
 	h.troubled[node] = s
 	h.inARow++
 	h.abort(node, errAvoided, false)
-	select {
-	case h.trouble <- struct{}{}:
-	default:
-	}
+	wait.Wake(h.trouble)
 }
 
 // punish avoids a holder for a while, and ends the forwards that wait for it.

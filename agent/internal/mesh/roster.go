@@ -9,6 +9,7 @@ import (
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/coordinator"
+	"github.com/pagemesh/pagemesh/internal/wait"
 	"github.com/pagemesh/pagemesh/membership"
 )
 
@@ -139,10 +140,7 @@ func (m *Mesh) followMembers(ctx context.Context, c *connection) {
 			m.log.Info("the cluster's size has changed this node's zone", "zone", now.zone, "members", len(now.members))
 		}
 		// However fast a large cluster changes, this takes a tenth of a core at most.
-		select {
-		case <-ctx.Done():
-		case <-time.After(9 * time.Since(started)):
-		}
+		wait.For(ctx.Done(), 9*time.Since(started))
 	}
 }
 
@@ -155,10 +153,8 @@ func (c *connection) probe(ctx context.Context) {
 		case <-c.health.trouble:
 		}
 		for c.probeOnce(ctx) {
-			select {
-			case <-ctx.Done():
+			if wait.For(ctx.Done(), probeEvery) {
 				return
-			case <-time.After(probeEvery):
 			}
 		}
 	}
