@@ -1,10 +1,12 @@
 package mesh
 
 import (
+	"cmp"
 	"context"
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/pagemesh/pagemesh"
@@ -21,8 +23,12 @@ const (
 
 // roster is the members at one time. It does not change.
 type roster struct {
+	// serial tells it from all other rosters.
+	serial  uint64
 	members []membership.Member
 	byName  map[pagemesh.NodeName]pagemesh.Node
+	// coordinators are in the order of their names.
+	coordinators []pagemesh.Node
 	// ring has all coordinators, and zones those of each zone that has any.
 	ring  coordinator.Ring
 	zones map[pagemesh.Zone]coordinator.Ring
@@ -33,26 +39,30 @@ type roster struct {
 	neighbours map[pagemesh.NodeName]bool
 }
 
+var lastRoster atomic.Uint64
+
 func newRoster(members []membership.Member) *roster {
 	members = grouped(members)
-	r := &roster{members: members, byName: make(map[pagemesh.NodeName]pagemesh.Node, len(members))}
-	var coordinators []pagemesh.Node
+	r := &roster{serial: lastRoster.Add(1), members: members, byName: make(map[pagemesh.NodeName]pagemesh.Node, len(members))}
 	byZone := map[pagemesh.Zone][]pagemesh.Node{}
 	for _, m := range members {
 		r.byName[m.Name] = m.Node
 		if m.Coordinator {
-			coordinators = append(coordinators, m.Node)
+			r.coordinators = append(r.coordinators, m.Node)
 		}
 		if m.Coordinator && m.Zone != "" {
 			byZone[m.Zone] = append(byZone[m.Zone], m.Node)
 		}
 	}
-	r.ring, r.zones = coordinator.NewRing(coordinators), make(map[pagemesh.Zone]coordinator.Ring, len(byZone))
+	slices.SortFunc(r.coordinators, nameOrder)
+	r.ring, r.zones = coordinator.NewRing(r.coordinators), make(map[pagemesh.Zone]coordinator.Ring, len(byZone))
 	for zone, nodes := range byZone {
 		r.zones[zone] = coordinator.NewRing(nodes)
 	}
 	return r
 }
+
+func nameOrder(a, b pagemesh.Node) int { return cmp.Compare(a.Name, b.Name) }
 
 // grouped puts the members that have no zone in one, if they are too many to do without.
 func grouped(members []membership.Member) []membership.Member {

@@ -5,8 +5,6 @@ import (
 	"hash/maphash"
 	"math"
 	"slices"
-	"strings"
-	"sync"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -21,49 +19,10 @@ const (
 )
 
 // Trees arranges the coordinators in a tree for each directory, for package catalog. Other nodes are leaves.
-type Trees struct {
-	mesh *Mesh
-
-	mu   sync.Mutex // guards last, so that no two rosters get one serial
-	last *order
-}
-
-// order is the coordinators of a roster, by name.
-type order struct {
-	roster *roster
-	nodes  []pagemesh.Node
-	serial uint64
-}
+type Trees struct{ mesh *Mesh }
 
 // NewTrees returns the trees of a mesh.
-func NewTrees(m *Mesh) *Trees { return &Trees{mesh: m} }
-
-func (t *Trees) order(c *connection) *order {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	last, r := t.last, c.roster.Load()
-	if last != nil && last.roster == r {
-		return last
-	}
-	o := &order{roster: r}
-	if last != nil {
-		o.serial = last.serial + 1
-	}
-	for _, m := range r.members {
-		if m.Coordinator {
-			o.nodes = append(o.nodes, m.Node)
-		}
-	}
-	slices.SortFunc(o.nodes, func(a, b pagemesh.Node) int { return strings.Compare(string(a.Name), string(b.Name)) })
-	t.last = o
-	return o
-}
-
-func (o *order) find(name pagemesh.NodeName) (int, bool) {
-	return slices.BinarySearchFunc(o.nodes, name, func(n pagemesh.Node, name pagemesh.NodeName) int {
-		return strings.Compare(string(n.Name), string(name))
-	})
-}
+func NewTrees(m *Mesh) *Trees { return &Trees{m} }
 
 // Way returns this node's rank in a directory's tree, and its ancestors, the root last.
 func (t *Trees) Way(dir pagemesh.File, skip []pagemesh.NodeName) (rank int, up []pagemesh.Node) {
@@ -71,21 +30,21 @@ func (t *Trees) Way(dir pagemesh.File, skip []pagemesh.NodeName) (rank int, up [
 	if c == nil {
 		return 0, nil
 	}
-	o := t.order(c)
-	skip = append(c.silentMembers(o.roster), skip...)
-	root, found := o.roster.ring.Owner(dir, treeStripe, skip...)
+	r := c.roster.Load()
+	skip = append(c.silentMembers(r), skip...)
+	root, found := r.ring.Owner(dir, treeStripe, skip...)
 	if !found || root.Name == c.Self.Name {
 		return 0, nil
 	}
-	first, _ := o.find(root.Name)
-	own, inner := o.find(c.Self.Name)
-	rank = (own - first + len(o.nodes)) % len(o.nodes)
+	first, _ := slices.BinarySearchFunc(r.coordinators, root, nameOrder)
+	own, inner := slices.BinarySearchFunc(r.coordinators, c.Self.Node, nameOrder)
+	rank = (own - first + len(r.coordinators)) % len(r.coordinators)
 	parent := (rank - 1) / fanOut
 	if !inner {
-		rank, parent = math.MaxInt32, int(xxhash.Sum64String(string(c.Self.Name))%uint64(len(o.nodes)))
+		rank, parent = math.MaxInt32, int(xxhash.Sum64String(string(c.Self.Name))%uint64(len(r.coordinators)))
 	}
 	for ; parent > 0; parent = (parent - 1) / fanOut {
-		if node := o.nodes[(first+parent)%len(o.nodes)]; !slices.Contains(skip, node.Name) {
+		if node := r.coordinators[(first+parent)%len(r.coordinators)]; !slices.Contains(skip, node.Name) {
 			up = append(up, node)
 		}
 	}
@@ -100,7 +59,7 @@ func (t *Trees) Shape() uint64 {
 	if c == nil {
 		return 0
 	}
-	shape := 1 + t.order(c).serial
+	shape := c.roster.Load().serial
 	silent, _ := c.health.silentPeers()
 	for _, node := range silent {
 		shape += maphash.Comparable(shapeSeed, node)
