@@ -77,25 +77,16 @@ func New(limit int, meter *meter.Meter, log *slog.Logger) *Mesh {
 	}
 }
 
-// PortError is the error of a Connect that could not bind a port.
-type PortError struct {
-	Addr netip.AddrPort
-	Err  error
-}
-
-func (e *PortError) Error() string { return fmt.Sprintf("cannot listen on %s: %v", e.Addr, e.Err) }
-func (e *PortError) Unwrap() error { return e.Err }
-
-// Connect binds the ports and starts to look for the other nodes.
+// Connect binds the ports and starts to look for the other nodes. It fails if it cannot have a port.
 func (m *Mesh) Connect(c Config) error {
 	listen := netip.AddrPortFrom(c.Bind, c.Self.Addr.Port())
 	endpoint, err := transport.Listen(transport.Config{Self: c.Self.Node, Listen: listen, Keys: c.Keys, Bulk: c.Bulk, Interface: c.Interface, Log: m.log})
 	if err != nil {
-		return &PortError{listen, err}
+		return fmt.Errorf("cannot listen on %s: %w", listen, err)
 	}
 	cluster, err := membership.Start(membership.Config{Self: c.Self, Bind: c.Bind, Interface: c.Interface, Keys: c.Keys, Seeds: c.Seeds, Log: m.log})
 	if err != nil {
-		return &PortError{netip.AddrPortFrom(c.Bind, c.Self.Gossip().Port()), errors.Join(err, endpoint.Close())}
+		return fmt.Errorf("cannot listen on %s: %w", netip.AddrPortFrom(c.Bind, c.Self.Gossip().Port()), errors.Join(err, endpoint.Close()))
 	}
 	for _, addr := range c.Known {
 		cluster.Suggest(addr)

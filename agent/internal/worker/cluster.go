@@ -1,7 +1,6 @@
 package worker
 
 import (
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
@@ -31,10 +30,10 @@ func (w *worker) connect() error {
 		Keys: s.Keys, Seeds: s.Seeds, Known: w.config.Known,
 		Holder: w.holder, Announce: w.announce, Remember: w.remember, Command: w.answerNode,
 	})
-	if _, ok := errors.AsType[*mesh.PortError](err); ok {
+	if err != nil {
 		return fmt.Errorf("%w; free the port, or choose another with --listen", err)
 	}
-	return err
+	return nil
 }
 
 func (w *worker) keepConnecting() {
