@@ -8,6 +8,7 @@ import (
 
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/meter"
+	"github.com/pagemesh/pagemesh/membership"
 	"github.com/pagemesh/pagemesh/transport"
 )
 
@@ -52,9 +53,7 @@ func (c *counters) count(err error) {
 
 // Peer is a member, and what this node thinks of it.
 type Peer struct {
-	pagemesh.Node
-	Coordinator bool
-	Zone        pagemesh.Zone
+	membership.Member
 	// Avoided is why this node does not read from it now, or "".
 	Avoided Reason
 }
@@ -72,7 +71,7 @@ func (m *Mesh) Stats() Stats {
 	s := Stats{Forwards: n.total.Load(), Wrong: n.wrong.Load(), Timeouts: n.timeouts.Load(), Busy: n.busy.Load(), Corrupt: n.corrupt.Load()}
 	if c := m.current.Load(); c != nil {
 		for _, member := range c.roster.Load().members {
-			s.Peers = append(s.Peers, Peer{member.Node, member.Coordinator, member.Zone, c.health.reason(member.Node)})
+			s.Peers = append(s.Peers, Peer{member, c.health.reason(member.Node)})
 		}
 	}
 	m.directory.each(func(d *directoryShard) { s.DirectoryBlocks += d.Blocks() })

@@ -22,25 +22,12 @@ func (m *Mesh) Command(ctx context.Context, to pagemesh.Node, message []byte) ([
 	}
 }
 
-// Ping returns once a node has answered, with a block of data if loaded is set.
-func (m *Mesh) Ping(ctx context.Context, to pagemesh.Node, loaded bool) error {
-	switch c := m.current.Load(); {
-	case c == nil:
-		return errDisconnected
-	case loaded:
-		return c.endpoint.Ballast(ctx, to)
-	default:
-		return c.endpoint.Ping(ctx, to)
+// Endpoint returns the transport, for a test of the way to a node.
+func (m *Mesh) Endpoint() (*transport.Endpoint, error) {
+	if c := m.current.Load(); c != nil {
+		return c.endpoint, nil
 	}
-}
-
-// Route is transport.Endpoint.Route.
-func (m *Mesh) Route(ctx context.Context, to pagemesh.Node) (transport.Route, error) {
-	c := m.current.Load()
-	if c == nil {
-		return transport.Route{}, errDisconnected
-	}
-	return c.endpoint.Route(ctx, to)
+	return nil, errDisconnected
 }
 
 // Survey is coordinator.Directory.Survey on this node's part.

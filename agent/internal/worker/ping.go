@@ -25,17 +25,21 @@ func (w *worker) ping(ctx context.Context, t control.Trial) (*control.Echo, erro
 		return nil, errors.New(unknown[0].Error)
 	}
 	node := nodes[0]
+	endpoint, err := w.mesh.Endpoint()
+	if err != nil {
+		return nil, err
+	}
 	// The first pays for the handshake, and is not timed.
-	if err := w.mesh.Ping(ctx, node, false); err != nil {
+	if err := endpoint.Ping(ctx, node); err != nil {
 		return nil, fmt.Errorf("cannot reach %s at %s: %w; check that no firewall drops UDP to that port", node.Name, node.Addr, err)
 	}
 	echo := &control.Echo{Node: node.Name, Sent: t.Pings, Seconds: []float64{}}
 	for range t.Pings {
-		if start := time.Now(); w.mesh.Ping(ctx, node, false) == nil {
+		if start := time.Now(); endpoint.Ping(ctx, node) == nil {
 			echo.Seconds = append(echo.Seconds, time.Since(start).Seconds())
 		}
 	}
-	route, err := w.mesh.Route(ctx, node)
+	route, err := endpoint.Route(ctx, node)
 	if err != nil {
 		return nil, fmt.Errorf("cannot try the lane to %s: %w; try again", node.Name, err)
 	}
@@ -51,7 +55,7 @@ func (w *worker) ping(ctx context.Context, t control.Trial) (*control.Echo, erro
 	for range loadBlocks {
 		group.Go(func() error {
 			for first := true; first || time.Since(start) < t.Load; first = false {
-				if err := w.mesh.Ping(ctx, node, true); err != nil {
+				if err := endpoint.Ballast(ctx, node); err != nil {
 					return fmt.Errorf("%s answers pings, but sends no data: %w; check that the MTU is the same all the way", node.Name, err)
 				}
 				blocks.Add(1)

@@ -141,11 +141,6 @@ func (w *worker) setMode(names []string, mode *policy.Mode) (changed bool, err e
 	return true, nil
 }
 
-func (w *worker) metadataFigures() (f control.Metadata) {
-	f.Cached, f.Peer, f.Origin, f.Bytes = w.catalog.Counts()
-	return f
-}
-
 // export is what the catalog needs of a mount.
 func (w *worker) export(name pagemesh.Export) (catalog.Export, bool) {
 	m, _ := w.mountOf(control.PolicyRequest{Export: name})

@@ -14,7 +14,6 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/meter"
 	"github.com/pagemesh/pagemesh/bpf"
 	"github.com/pagemesh/pagemesh/internal/release"
-	"github.com/pagemesh/pagemesh/membership"
 )
 
 // settleTimeout bounds the wait of status for the discards that its figures imply.
@@ -47,15 +46,14 @@ func (w *worker) status() *control.Status {
 	w.countDisks(s)
 	s.Bytes.Served, s.Spared = w.holder.Served(), s.Bytes.Spared()
 	s.Latency = control.Latency{Coordinator: w.meter.Question.Read(), Disk: w.meter.Disk.Read(), Peer: w.meter.Peer.Read(), Origin: w.meter.Origin.Read()}
-
-	s.Metadata = w.metadataFigures()
+	s.Metadata.Cached, s.Metadata.Peer, s.Metadata.Origin, s.Metadata.Bytes = w.catalog.Counts()
 
 	stats := w.mesh.Stats()
 	s.Forwards = control.Forwards{Total: stats.Forwards, Wrong: stats.Wrong, Timeouts: stats.Timeouts, Busy: stats.Busy, Corrupt: stats.Corrupt}
 	s.Directory.Blocks = stats.DirectoryBlocks
 	for _, p := range stats.Peers {
 		s.Members = append(s.Members, control.Member{
-			Name: p.Name, State: control.Alive, Address: membership.Member{Node: p.Node}.Gossip(),
+			Name: p.Name, State: control.Alive, Address: p.Gossip(),
 			Coordinator: p.Coordinator, Zone: p.Zone, Avoided: string(p.Avoided),
 		})
 	}
