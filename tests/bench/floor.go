@@ -79,10 +79,13 @@ func (t *trial) recordCalls(name string, u usage, calls int, withCPU bool) {
 	}
 }
 
+// holderRest is longer than a coordinator takes a holder for a member of a cold crowd, whose readers must ask it at every miss.
+const holderRest = 2500 * time.Millisecond
+
 func measureMisses(t *trial) error {
 	size := t.size(256 * mb)
 	count := min(t.count(2000), int(size/page))
-	t.describe("One node makes %d reads of 4 KiB, one at a time, at random places of a %s file that one other node holds, on unshaped links. "+
+	t.describe("One node makes %d reads of 4 KiB, one at a time, at random places of a %s file that one other node has held for some seconds, on unshaped links. "+
 		"The CPU is that of both ends", count, showBytes(size))
 	s, err := t.newSite(lab.Options{Nodes: 2})
 	if err != nil {
@@ -101,6 +104,10 @@ func measureMisses(t *trial) error {
 		if err := s.startAgents(s.Nodes, "--bulk", l.bulk); err != nil {
 			return err
 		}
+		if err := verifyAll(files, mesh, holder); err != nil {
+			return err
+		}
+		time.Sleep(holderRest)
 		name := "`" + l.bulk + "`"
 		err := t.repeat(func(run int) error {
 			pages := rand.New(rand.NewPCG(uint64(run), 0)).Perm(int(size / page))[:count]
