@@ -15,6 +15,7 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/shard"
 	"github.com/pagemesh/pagemesh/coordinator"
+	"github.com/pagemesh/pagemesh/internal/wait"
 	"github.com/pagemesh/pagemesh/transport"
 )
 
@@ -88,10 +89,7 @@ func (o *Outbox) Changed(file pagemesh.File, v pagemesh.Version, b pagemesh.Bloc
 	default:
 		return
 	}
-	select {
-	case o.wake <- struct{}{}:
-	default:
-	}
+	wait.Wake(o.wake)
 }
 
 // Run sends the queues until ctx ends.
@@ -106,10 +104,8 @@ func (o *Outbox) Run(ctx context.Context, to Coordinators, holders ...Holder) {
 		case <-o.wake:
 		}
 		for more := true; more; more = o.Send(ctx, to, holders...) {
-			select {
-			case <-ctx.Done():
+			if wait.For(ctx.Done(), roundPause) {
 				return
-			case <-time.After(roundPause):
 			}
 		}
 	}

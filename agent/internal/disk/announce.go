@@ -9,6 +9,7 @@ import (
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/disk/store"
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 const (
@@ -54,7 +55,7 @@ func (t *Tier) Announce(moved Filter) {
 		a.filters = append(a.filters, moved)
 	}
 	if a.started {
-		signal(a.wake)
+		wait.Wake(a.wake)
 	}
 }
 
@@ -78,10 +79,8 @@ func (t *Tier) announce(ctx context.Context) {
 		picked, more := t.announcer.take()
 		for after := (*Key)(nil); more; more = after != nil {
 			after = t.step(picked, after)
-			select {
-			case <-ctx.Done():
+			if wait.For(ctx.Done(), stepPause) {
 				return
-			case <-time.After(stepPause):
 			}
 		}
 	}

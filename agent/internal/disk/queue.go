@@ -8,6 +8,7 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/buffer"
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/disk/store"
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 const (
@@ -85,7 +86,7 @@ func (q *queue) add(k jobKey, rank store.Rank, from *buffer.Buffer, runs []cache
 		}
 		q.open[k], q.order = j, append(q.order, j)
 		if len(q.order) == 1 {
-			signal(q.wake)
+			wait.Wake(q.wake)
 		}
 	}
 	j.rank = rank
@@ -104,7 +105,7 @@ func (q *queue) add(k jobKey, rank store.Rank, from *buffer.Buffer, runs []cache
 	}
 	if q.held > maxHeld/2 {
 		q.due = max(q.due, j.serial-1)
-		signal(q.wake)
+		wait.Wake(q.wake)
 	}
 	return true
 }
@@ -115,7 +116,7 @@ func (q *queue) hurry() {
 	defer q.mu.Unlock()
 	q.due = q.last
 	if len(q.order) > 0 {
-		signal(q.wake)
+		wait.Wake(q.wake)
 	}
 }
 

@@ -12,6 +12,7 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/disk/store"
 	"github.com/pagemesh/pagemesh/agent/internal/policy"
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 // Nothing tells a node that a file is gone, and what ranks above normal does not age out.
@@ -55,7 +56,7 @@ type Namespace interface {
 }
 
 // WantReview has the next review come early.
-func (t *Tier) WantReview() { signal(t.reviewWanted) }
+func (t *Tier) WantReview() { wait.Wake(t.reviewWanted) }
 
 // Review frees the room of files that have lost their claim to it: now, and then from time to time until ctx ends.
 func (t *Tier) Review(ctx context.Context) {
@@ -65,10 +66,8 @@ func (t *Tier) Review(ctx context.Context) {
 			t.WantReview()
 		}
 		pause := min(max(time.Duration(r.files)*pausePerFile, leastPause), longestPause)
-		select {
-		case <-ctx.Done():
+		if wait.For(ctx.Done(), pause/haste) {
 			return
-		case <-time.After(pause / haste):
 		}
 		select {
 		case <-ctx.Done():

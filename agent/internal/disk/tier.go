@@ -20,6 +20,7 @@ import (
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/disk/store"
 	"github.com/pagemesh/pagemesh/agent/internal/policy"
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 const (
@@ -162,14 +163,7 @@ func (t *Tier) flushBriefly() {
 // Close frees the directory, unless the disk hangs. Readers may go on, and find nothing.
 func (t *Tier) Close() {
 	t.stop()
-	ended := make(chan struct{})
-	go func() {
-		t.running.Wait()
-		close(ended)
-	}()
-	select {
-	case <-ended:
-	case <-time.After(Patience):
+	if !wait.For(wait.Go(t.running.Wait), Patience) {
 		t.Log.Warn("the disk does not answer; the cache directory stays locked until this process has ended")
 	}
 }
@@ -294,12 +288,5 @@ func (t *Tier) tell(k Key, runs store.Runs, cause cache.Cause) {
 		for next = max(next, r.From/pagemesh.BlockSize); next*pagemesh.BlockSize < r.To; next++ {
 			t.Listener.Changed(k.File, k.Version, k.Block(next), cause)
 		}
-	}
-}
-
-func signal(wake chan<- struct{}) {
-	select {
-	case wake <- struct{}{}:
-	default:
 	}
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/pagemesh/pagemesh"
 	"github.com/pagemesh/pagemesh/agent/internal/cache"
 	"github.com/pagemesh/pagemesh/agent/internal/disk/store"
+	"github.com/pagemesh/pagemesh/internal/wait"
 )
 
 const (
@@ -240,12 +241,7 @@ func (w *writer) noteUses() {
 }
 
 // hint gives the writer a task that may be left out, because it will come up again.
-func (t *Tier) hint(task func(*writer)) {
-	select {
-	case t.tasks <- task:
-	default:
-	}
-}
+func (t *Tier) hint(task func(*writer)) { wait.Offer(t.tasks, task) }
 
 // report tells the writer of a reader's error.
 func (t *Tier) report(s *store.Store, err error) {
