@@ -88,13 +88,7 @@ func (t *Tier) announce(ctx context.Context) {
 
 // step returns the key to go on after, or nil at the end.
 func (t *Tier) step(picked Filter, after *Key) *Key {
-	var stripes []store.Stripe
-	if !t.within(func(s *store.Store) (err error) {
-		stripes, err = s.List(after, stepStripes)
-		return err
-	}) {
-		return nil
-	}
+	stripes, _ := within(t, func(s *store.Store) ([]store.Stripe, error) { return s.List(after, stepStripes) })
 	blocks := 0
 	for i, s := range stripes {
 		if s.Rank != store.Superseded && picked(s.File, s.Stripe) {

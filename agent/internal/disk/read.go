@@ -90,19 +90,20 @@ func (t *Tier) fill(k Key, wants []Want, find finder) int {
 
 // load returns nil if the disk has nothing, or is late. It fills memory of its own, so that a late read cannot write into a reply.
 func (t *Tier) load(k Key, wanted store.Runs, find finder) *store.Reading {
-	var reading *store.Reading
-	if len(wanted) == 0 || !t.within(func(s *store.Store) error {
-		pieces, err := find(s, wanted)
-		if err == nil && len(pieces) > 0 {
-			reading = s.Read(pieces)
-			if len(reading.Bad) > 0 {
-				t.disown(s, k, reading.Bad, reading.Cause)
-			}
-		}
-		return err
-	}) {
+	if len(wanted) == 0 {
 		return nil
 	}
+	reading, _ := within(t, func(s *store.Store) (*store.Reading, error) {
+		pieces, err := find(s, wanted)
+		if err != nil || len(pieces) == 0 {
+			return nil, err
+		}
+		reading := s.Read(pieces)
+		if len(reading.Bad) > 0 {
+			t.disown(s, k, reading.Bad, reading.Cause)
+		}
+		return reading, nil
+	})
 	return reading
 }
 
@@ -134,25 +135,13 @@ func (t *Tier) use(k Key, rank store.Rank) {
 
 // Holds returns the pages that the disk has of a stripe, or none if it does not answer.
 func (t *Tier) Holds(k Key) store.Pages {
-	var held store.Runs
-	if !t.within(func(s *store.Store) (err error) {
-		held, err = s.Held(k)
-		return err
-	}) {
-		return store.Pages{}
-	}
+	held, _ := within(t, func(s *store.Store) (store.Runs, error) { return s.Held(k) })
 	return held.Pages(k)
 }
 
 // Twins returns the stored stripes that differ from a key in nothing but the handle, or none if the disk does not answer.
 func (t *Tier) Twins(k Key) []store.Stripe {
-	var twins []store.Stripe
-	if !t.within(func(s *store.Store) (err error) {
-		twins, err = s.Twins(k)
-		return err
-	}) {
-		return nil
-	}
+	twins, _ := within(t, func(s *store.Store) ([]store.Stripe, error) { return s.Twins(k) })
 	return twins
 }
 

@@ -33,17 +33,12 @@ func sum(message, recipe []byte) uint32 {
 
 // Answer is the mesh.Server that gives peers the recipe of a stripe.
 func (t *Tier) Answer(_ context.Context, _ pagemesh.Node, message []byte) ([]byte, error) {
-	var (
-		r      request
-		recipe Recipe
-	)
+	var r request
 	if cbor.Unmarshal(message, &r) != nil || r.Recipe == nil {
 		return nil, transport.Unsupported
 	}
-	if !t.within(func(s *store.Store) (err error) {
-		recipe, err = s.Recipe(*r.Recipe)
-		return err
-	}) {
+	recipe, done := within(t, func(s *store.Store) (Recipe, error) { return s.Recipe(*r.Recipe) })
+	if !done {
 		return nil, transport.Busy
 	}
 	encoded, err := cbor.Marshal(recipe)

@@ -89,11 +89,11 @@ type review struct {
 // run reports whether the disk has let it see all claims.
 func (r *review) run(ctx context.Context) bool {
 	for after := (*Key)(nil); ctx.Err() == nil; {
-		var some []store.Claimed
-		if r.Fault() != nil || !r.within(func(s *store.Store) (err error) {
-			some, err = s.Claims(after)
-			return err
-		}) {
+		if r.Fault() != nil {
+			return false
+		}
+		some, done := within(r.Tier, func(s *store.Store) ([]store.Claimed, error) { return s.Claims(after) })
+		if !done {
 			return false
 		}
 		if len(some) == 0 {

@@ -222,9 +222,8 @@ func (t *Tier) stalled() bool {
 
 func (t *Tier) rest() { t.restUntil.Store(int64(cache.Now()) + int64(Patience)) }
 
-// within reports whether a call has succeeded in time. If not, the call may
-// still be running, so nothing that it sets may be touched.
-func (t *Tier) within(call func(*store.Store) error) (done bool) {
+// within returns the result of a call to the store, and whether that has succeeded in time. If not, the call may still be running.
+func within[T any](t *Tier, call func(*store.Store) (T, error)) (none T, done bool) {
 	defer func() {
 		if !done {
 			t.unheard.Store(true)
@@ -232,7 +231,7 @@ func (t *Tier) within(call func(*store.Store) error) (done bool) {
 	}()
 	s := t.condition.Load().store
 	if s == nil || t.stalled() {
-		return false
+		return none, false
 	}
 	timeout := time.NewTimer(Patience)
 	defer timeout.Stop()
@@ -240,25 +239,27 @@ func (t *Tier) within(call func(*store.Store) error) (done bool) {
 	case t.calls <- struct{}{}:
 	case <-timeout.C:
 		t.rest()
-		return false
+		return none, false
 	}
 	var settled atomic.Bool // by whichever side is first
-	result := make(chan error, 1)
+	result := make(chan T, 1)
 	go func() {
-		err := call(s)
+		value, err := call(s)
 		<-t.calls
-		if err != nil {
+		if err == nil {
+			result <- value
+		} else {
 			t.report(s, err)
 		}
-		result <- err
+		close(result)
 		if settled.Swap(true) {
 			t.rest()
 			t.late.Add(-1)
 		}
 	}()
 	select {
-	case err := <-result:
-		return err == nil
+	case value, ok := <-result:
+		return value, ok
 	case <-timeout.C:
 	}
 	if !settled.Swap(true) {
@@ -267,7 +268,7 @@ func (t *Tier) within(call func(*store.Store) error) (done bool) {
 			t.Log.Warn("the disk does not answer; reading from peers and the origin until it does", "waited", Patience, "cure", "check the disk, and what else loads it")
 		})
 	}
-	return false
+	return none, false
 }
 
 func rankOf(p policy.Priority) store.Rank {
