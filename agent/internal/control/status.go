@@ -131,30 +131,7 @@ func (b Bytes) Spared() float64 {
 }
 
 // Disk is the state of a disk tier.
-type Disk struct {
-	// Dir, State and Fault are absent from a sum over nodes. Fault is why the state is not "ready".
-	Dir   string     `json:"dir,omitempty"`
-	State disk.State `json:"state,omitempty"`
-	Fault string     `json:"fault,omitempty"`
-	// UsedBytes, of SizeBytes, holds FileBytes: equal data is stored once.
-	SizeBytes   int64 `json:"size_bytes"`
-	UsedBytes   int64 `json:"used_bytes"`
-	FileBytes   int64 `json:"file_bytes"`
-	PinnedBytes int64 `json:"pinned_bytes"`
-	// QueuedBytes wait to be stored. DroppedBytes were lost on the way, and DeclinedBytes found no room.
-	QueuedBytes   uint64 `json:"queued_bytes"`
-	WrittenBytes  uint64 `json:"written_bytes"`
-	DroppedBytes  uint64 `json:"dropped_bytes"`
-	DeclinedBytes uint64 `json:"declined_bytes"`
-	EvictedBytes  uint64 `json:"evicted_bytes"`
-	// ReusedBytes is the part of Bytes.Disk that came from other files' chunks, by a holder's recipe.
-	ReusedBytes uint64 `json:"reused_bytes"`
-	// ServedBytes were read for peers.
-	ServedBytes   uint64 `json:"served_bytes"`
-	DamagedChunks uint64 `json:"damaged_chunks"`
-	// Resets counts the times that the whole cache was lost, by damage or deletion.
-	Resets uint64 `json:"resets"`
-}
+type Disk = disk.Stats
 
 // Metadata counts the questions about names, attributes and rights under lease and immutable, by who answered.
 type Metadata struct {

@@ -168,27 +168,42 @@ func (t *Tier) Close() {
 	}
 }
 
-// Stats is the state of a tier, with counts since it was opened.
+// Stats is the state of a tier, with counts since it was opened, as pagemesh status --json prints it.
 type Stats struct {
-	State State
-	// Fault is why the state is not Ready.
-	Fault string
-	store.Usage
-	// Queued bytes wait for the writer. Dropped ones were lost on the way to it, and Declined ones found no room.
-	Queued, Written, Dropped, Declined, Evicted uint64
-	// Damaged counts chunks, and Resets the times that the cache was lost whole.
-	Damaged, Resets uint64
+	// Dir, State and Fault are absent from a sum over nodes. Fault is why the state is not "ready".
+	Dir   string `json:"dir,omitempty"`
+	State State  `json:"state,omitempty"`
+	Fault string `json:"fault,omitempty"`
+	// UsedBytes, of SizeBytes, holds FileBytes: equal data is stored once.
+	SizeBytes   int64 `json:"size_bytes"`
+	UsedBytes   int64 `json:"used_bytes"`
+	FileBytes   int64 `json:"file_bytes"`
+	PinnedBytes int64 `json:"pinned_bytes"`
+	// QueuedBytes wait to be stored. DroppedBytes were lost on the way, and DeclinedBytes found no room.
+	QueuedBytes   uint64 `json:"queued_bytes"`
+	WrittenBytes  uint64 `json:"written_bytes"`
+	DroppedBytes  uint64 `json:"dropped_bytes"`
+	DeclinedBytes uint64 `json:"declined_bytes"`
+	EvictedBytes  uint64 `json:"evicted_bytes"`
+	// ReusedBytes is the part of the misses that came from other files' chunks, by a holder's recipe.
+	ReusedBytes uint64 `json:"reused_bytes"`
+	// ServedBytes were read for peers.
+	ServedBytes   uint64 `json:"served_bytes"`
+	DamagedChunks uint64 `json:"damaged_chunks"`
+	// Resets counts the times that the whole cache was lost, by damage or deletion.
+	Resets uint64 `json:"resets"`
 }
 
-// Stats does not wait for the disk.
+// Stats does not wait for the disk. It leaves ReusedBytes and ServedBytes to the reader, who knows what has been used.
 func (t *Tier) Stats() Stats {
 	c, n := t.condition.Load(), &t.counts
 	s := Stats{
-		State: Off, Queued: t.queue.waiting(), Written: n.written.Load(), Dropped: n.dropped.Load(), Declined: n.declined.Load(),
-		Evicted: n.evicted.Load(), Damaged: n.damaged.Load(), Resets: n.resets.Load(),
+		Dir: t.Dir, State: Off, SizeBytes: t.Size, QueuedBytes: t.queue.waiting(), WrittenBytes: n.written.Load(), DroppedBytes: n.dropped.Load(),
+		DeclinedBytes: n.declined.Load(), EvictedBytes: n.evicted.Load(), DamagedChunks: n.damaged.Load(), Resets: n.resets.Load(),
 	}
 	if c.store != nil {
-		s.State, s.Usage = Ready, c.store.Usage()
+		used := c.store.Usage()
+		s.State, s.UsedBytes, s.FileBytes, s.PinnedBytes = Ready, used.Bytes, used.FileBytes, used.PinnedBytes
 	}
 	if c.fault != nil {
 		s.Fault = c.fault.Error()

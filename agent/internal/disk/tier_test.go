@@ -171,7 +171,7 @@ func TestABacklogIsTakenFromTheKernelOrDropped(t *testing.T) {
 		if evicted {
 			want = maxHeld
 		}
-		if got, s := n.stored(), n.Stats(); got != want || s.Dropped != uint64(size-want) || s.Queued != 0 {
+		if got, s := n.stored(), n.Stats(); got != want || s.DroppedBytes != uint64(size-want) || s.QueuedBytes != 0 {
 			t.Errorf("evicted %v: %d bytes are stored, not %d; %+v", evicted, got, want, s)
 		}
 		if asked := n.asked.Load(); asked > 3 {

@@ -68,21 +68,6 @@ func (w *worker) announce(moved func(pagemesh.File, pagemesh.Stripe) bool) {
 	}
 }
 
-// countDisks adds the disk tier's figures to a status.
-func (w *worker) countDisks(status *control.Status) {
-	for _, d := range w.disks {
-		s := d.Stats()
-		fetched, reused, served := d.Bytes()
-		status.Bytes.Disk += fetched
-		status.Disk = &control.Disk{
-			Dir: d.Dir, State: s.State, Fault: s.Fault,
-			SizeBytes: d.Size, UsedBytes: s.Bytes, FileBytes: s.FileBytes, PinnedBytes: s.PinnedBytes,
-			QueuedBytes: s.Queued, WrittenBytes: s.Written, DroppedBytes: s.Dropped, DeclinedBytes: s.Declined, EvictedBytes: s.Evicted,
-			ReusedBytes: reused, ServedBytes: served, DamagedChunks: s.Damaged, Resets: s.Resets,
-		}
-	}
-}
-
 func (w *worker) onDisk(k disk.Key) (stored []pagemesh.Extent) {
 	for _, d := range w.disks {
 		for i, held := range d.Holds(k) {

@@ -43,7 +43,10 @@ func (w *worker) status() *control.Status {
 	}
 	s.Discards.Batches, s.Discards.Blocks = w.outbox.Sent()
 	s.Bytes.Origin, s.Bytes.Peer = w.fetcher.Bytes()
-	w.countDisks(s)
+	for _, d := range w.disks {
+		s.Disk = new(d.Stats())
+		s.Bytes.Disk, s.Disk.ReusedBytes, s.Disk.ServedBytes = d.Bytes()
+	}
 	s.Bytes.Served, s.Spared = w.holder.Served(), s.Bytes.Spared()
 	s.Latency = control.Latency{Coordinator: w.meter.Question.Read(), Disk: w.meter.Disk.Read(), Peer: w.meter.Peer.Read(), Origin: w.meter.Origin.Read()}
 	s.Metadata.Cached, s.Metadata.Peer, s.Metadata.Origin, s.Metadata.Bytes = w.catalog.Counts()
