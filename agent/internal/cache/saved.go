@@ -18,7 +18,7 @@ type Saved struct {
 	File    pagemesh.File    `cbor:"1,keyasint"`
 	Handle  pagemesh.Handle  `cbor:"2,keyasint,omitempty"`
 	Version pagemesh.Version `cbor:"3,keyasint"`
-	Blocks  []savedBlock    `cbor:"4,keyasint"`
+	Blocks  []savedBlock     `cbor:"4,keyasint"`
 }
 
 type savedBlock struct {

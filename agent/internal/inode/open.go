@@ -142,7 +142,7 @@ func (n *Inode) OpenThrough(t *origin.Thread, other origin.FD, flags int) (*Open
 }
 
 // FollowRename looks for the inode's file under another name in its directory, as after
-// the rotation of a log. The number may be a new file's, so expected has to agree.
+// the rotation of a log. The number may be a new file's, so without a handle expected has to agree.
 func (n *Inode) FollowRename(t *origin.Thread, expected func(*origin.Attr) bool) (found bool) {
 	space := buffer.Get(origin.ListingBatch)
 	defer space.Release()
@@ -160,7 +160,8 @@ func (n *Inode) FollowRename(t *origin.Thread, expected func(*origin.Attr) bool)
 			seen += len(batch)
 			if i := slices.IndexFunc(batch, func(e fuse.DirEntry) bool { return e.Ino == n.Ino }); i >= 0 {
 				a, err := dir.Stat(batch[i].Name, origin.FromServer)
-				found = err == nil && n.isAt(dir, batch[i].Name) && expected(&a)
+				handle := n.FileSystem.Handle(dir, batch[i].Name)
+				found = err == nil && (n.sameHandle(&Found{Attr: a, Handle: handle}) || n.Handle().Matches(handle) && expected(&a))
 				if found {
 					n.Move(name, Name{name.Parent, batch[i].Name})
 				}

@@ -68,6 +68,23 @@ func TestADeferredOpenFollowsARenameButNotItsName(t *testing.T) {
 	m.Want("that of the deleted one", read(deleted), unix.ESTALE)
 }
 
+func TestADeferredOpenFollowsAFileThatWasChangedAndRenamed(t *testing.T) {
+	for _, restart := range []bool{false, true} {
+		synctest.Test(t, func(t *testing.T) { // which stops the clock of the lease
+			m := withFiles(t, leased, "log")
+			f := m.deferOpen("log", alice)
+			m.Write("log", "longer")
+			m.Must(os.Rename(m.Origin("log"), m.Origin("log.1")))
+			if restart {
+				m.Restart(false, func() { m.resume(nil) })
+				f = m.resumed(f.ID)
+			}
+			m.Want("the first read", read(f), openfile.ErrOutdated)
+			m.Want("the second", read(f), "longer")
+		})
+	}
+}
+
 func TestPinnedOpensOutlastTheirNamesAndRights(t *testing.T) {
 	m := withFiles(t, immutable, "f", "d/g", "other")
 	f, g, other := m.deferOpen("f", alice), m.deferOpen("d/g", alice), m.deferOpen("other", alice)
