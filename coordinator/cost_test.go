@@ -24,7 +24,8 @@ func TestQuestionCostsTheSameHoweverManyHold(t *testing.T) {
 			for _, holders := range []int{100, 1000, 10_000} {
 				d := crowded(holders, question(sized(blocks), 0, 1))
 				d.looks = 0
-				if d.Ask(start, node(holders), question(sized(blocks), 0, pages)); d.looks != most {
+				d.Ask(start, node(holders), question(sized(blocks), 0, pages))
+				if d.looks != most {
 					t.Errorf("a question for pages %b of %d holders looks at %d, want %d", pages, holders, d.looks, most)
 				}
 			}
@@ -57,7 +58,8 @@ func TestMemoryOfASmallFile(t *testing.T) {
 		d.Ask(start, node(0), q)
 	}
 	each := (allocs.Live() - before) / files
-	if t.Logf("%d bytes", each); each > most || d.Blocks() != files {
+	t.Logf("%d bytes", each)
+	if each > most || d.Blocks() != files {
 		t.Errorf("each of %d files may take %d", d.Blocks(), most)
 	}
 }

@@ -45,11 +45,13 @@ func TestHolderThatIsAboutToEvictIsNamedLast(t *testing.T) {
 				c.order.MoveToFront(place)
 			} else {
 				turns := d.Ask(start.Add(time.Duration(round)*time.Millisecond), n, question(v, page.Block, page.Pages)).Turns
-				if c.add(page, cached); round >= rounds/4 {
+				c.add(page, cached)
+				if round >= rounds/4 {
 					misses++
 					for _, turn := range turns {
 						forwards++
-						if served[turn.Holder]++; caches[turn.Holder].places[page] == nil {
+						served[turn.Holder]++
+						if caches[turn.Holder].places[page] == nil {
 							wrong++
 						}
 					}

@@ -29,7 +29,8 @@ func TestLargeCrowdCostsOneReadAndOverloadsNobody(t *testing.T) {
 			}
 			holder := turns[0].Holder
 			load[holder]++
-			if depth[asker] = depth[holder] + 1; load[holder] > 2 || depth[asker] > limit {
+			depth[asker] = depth[holder] + 1
+			if load[holder] > 2 || depth[asker] > limit {
 				t.Fatalf("%d blocks: %s is asker %d of %s, at depth %d", blocks, asker.Name, load[holder], holder.Name, depth[asker])
 			}
 		}

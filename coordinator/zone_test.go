@@ -29,13 +29,15 @@ func TestOnlyAZonesFirstAskerGoesOutside(t *testing.T) {
 		asker := i + 1
 		a := askInZone(zones[asker%3], cluster, clocks[asker%3], asker, q)
 		wantTurns(t, a, turn(holder, 0, whole))
-		if tickets = append(tickets, a.TicketFor(0)); tickets[asker] <= tickets[holder] {
+		tickets = append(tickets, a.TicketFor(0))
+		if tickets[asker] <= tickets[holder] {
 			t.Errorf("n%d may not wait for n%d", asker, holder)
 		}
 	}
 	// A node without a zone follows the last zone's first asker.
 	a := cluster.Ask(start, node(9), q)
-	if wantTurns(t, a, turn(2, 0, whole)); a.TicketFor(0) <= tickets[2] {
+	wantTurns(t, a, turn(2, 0, whole))
+	if a.TicketFor(0) <= tickets[2] {
 		t.Error("a node without a zone may not wait for its holder")
 	}
 }

@@ -92,7 +92,8 @@ func TestStatus(t *testing.T) {
 			for key := range strings.SplitSeq(path, ".") {
 				var object map[string]json.RawMessage
 				must(t, json.Unmarshal(value, &object))
-				if value = object[key]; value == nil {
+				value = object[key]
+				if value == nil {
 					t.Fatalf("%s is missing from %s", path, output)
 				}
 			}

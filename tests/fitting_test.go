@@ -87,7 +87,8 @@ func TestServiceManagerIsKeptInformed(t *testing.T) {
 	await := func(want string) {
 		for message := make([]byte, 256); ; {
 			length, _, err := socket.ReadFrom(message)
-			if must(t, err); string(message[:length]) == want {
+			must(t, err)
+			if string(message[:length]) == want {
 				return
 			}
 		}

@@ -182,7 +182,8 @@ func TestParkedForwardOnALane(t *testing.T) {
 		if asker, holder := <-result, <-released; !errors.Is(asker, context.Canceled) || !errors.Is(holder, context.Canceled) {
 			t.Errorf("the asker got %v, and the holder %v", asker, holder)
 		}
-		if wantBlock(t, asker, holder); asker.usedQUIC() {
+		wantBlock(t, asker, holder)
+		if asker.usedQUIC() {
 			t.Error("the lane did not carry it all")
 		}
 	})
@@ -227,7 +228,8 @@ func TestCancellingInMidBodySparesTheLane(t *testing.T) {
 			})
 		}
 		callers.Wait()
-		if wantBlock(t, asker, holder); asker.usedQUIC() {
+		wantBlock(t, asker, holder)
+		if asker.usedQUIC() {
 			t.Error("the lane did not carry it all")
 		}
 	})

@@ -38,7 +38,8 @@ func TestCheckRefuses(t *testing.T) {
 		if err := r.check(); err != nil {
 			t.Fatal(err)
 		}
-		if spoil(&r); r.check() == nil {
+		spoil(&r)
+		if r.check() == nil {
 			t.Errorf("%s: the request passes", name)
 		}
 	}
@@ -58,7 +59,8 @@ func TestCheckAnswerRefuses(t *testing.T) {
 		if err := checkAnswer(question, &a); err != nil {
 			t.Fatal(err)
 		}
-		if spoil(&a); checkAnswer(question, &a) == nil {
+		spoil(&a)
+		if checkAnswer(question, &a) == nil {
 			t.Errorf("%s: the answer passes", name)
 		}
 	}

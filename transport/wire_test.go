@@ -72,7 +72,8 @@ func FuzzRecords(f *testing.F) {
 				if at+n > end || !bytes.HasPrefix(input[at:], part[:n]) || n == 0 && err == nil {
 					t.Fatalf("a read at %d gives %x (%v), and the record ends at %d", at, part[:n], err, end)
 				}
-				if at += n; err != nil {
+				at += n
+				if err != nil {
 					if at < min(end, len(input)) {
 						t.Fatalf("the reads end at %d, within a record: %v", at, err)
 					}

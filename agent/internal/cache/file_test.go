@@ -23,7 +23,8 @@ func TestNewVersionRetiresThePages(t *testing.T) {
 		if first.Keep || second.Keep || n.kept != nil {
 			t.Error("pages are kept before any open is known to have dropped them")
 		}
-		if n.Used(first); !n.open(false).Keep {
+		n.Used(first)
+		if !n.open(false).Keep {
 			t.Error("pages are dropped again")
 		}
 	})

@@ -50,7 +50,8 @@ func TestMemoryOfClosedFiles(t *testing.T) {
 		each := (allocs.Live() - before) / c.files
 		runtime.KeepAlive(s)
 		runtime.KeepAlive(into)
-		if t.Logf("%s takes %d bytes", name, each); each > c.most {
+		t.Logf("%s takes %d bytes", name, each)
+		if each > c.most {
 			t.Errorf("%s may take %d", name, c.most)
 		}
 	}

@@ -34,7 +34,8 @@ func TestRandomHistories(t *testing.T) {
 				e := pagemesh.Extent{Block: pagemesh.Block(r.IntN(2)), Pages: pagemesh.PageRange(r.IntN(4), 1+r.IntN(3))}
 				switch op := r.IntN(100); {
 				case op < 3:
-					if n.write(); shared[n.server] {
+					n.write()
+					if shared[n.server] {
 						t.Fatalf("seed %d, step %d: a version was shared before it had settled", seed, step)
 					}
 					versions, last[n.server] = append(versions, n.server), n.writes
@@ -44,7 +45,8 @@ func TestRandomHistories(t *testing.T) {
 					complete() // the kernel waits for READs before it drops pages
 					views = append(views, n.open(op == 20 && !n.Writing()))
 					for offset, page := range n.pages {
-						if kept++; !bytes.Equal(page, contents(n.writes, pagemesh.Extents(offset, 1)[0])) {
+						kept++
+						if !bytes.Equal(page, contents(n.writes, pagemesh.Extents(offset, 1)[0])) {
 							t.Fatalf("seed %d, step %d: an open keeps an old page", seed, step)
 						}
 					}
@@ -58,13 +60,15 @@ func TestRandomHistories(t *testing.T) {
 				case op < 70:
 					complete()
 				case op < 75:
-					if delete(n.pages, e.Offset()); op < 73 {
+					delete(n.pages, e.Offset())
+					if op < 73 {
 						n.Evict(e)
 					}
 				default:
 					v := versions[max(0, len(versions)-1-r.IntN(4)/3)]
 					if data, err := n.offer(t.Context(), v, e, 0); err == nil {
-						if served++; !bytes.Equal(data, contents(last[v], e)) || n.Writing() {
+						served++
+						if !bytes.Equal(data, contents(last[v], e)) || n.Writing() {
 							t.Fatalf("seed %d, step %d: a peer gets wrong bytes", seed, step)
 						}
 						shared[v] = true

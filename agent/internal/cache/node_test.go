@@ -111,7 +111,8 @@ func (n *node) ServerVersion(context.Context) (pagemesh.Version, error) {
 }
 
 func (n *node) Keep(v *pagemesh.Version) {
-	if n.kept = nil; v != nil {
+	n.kept = nil
+	if v != nil {
 		n.kept = new(*v)
 	}
 }

@@ -30,7 +30,8 @@ func TestOffersWaitForTheServersWord(t *testing.T) {
 			peers.Go(func() { n.wantOffer(v, e, nil) })
 		}
 		peers.Wait()
-		if n.wantOffer(v, head, nil); n.asked != 1 {
+		n.wantOffer(v, head, nil)
+		if n.asked != 1 {
 			t.Errorf("the server was asked %d times", n.asked)
 		}
 

@@ -32,11 +32,13 @@ func TestInheritedSums(t *testing.T) {
 			withNode(t, func(t *testing.T, n *node) {
 				version, view := n.server, n.open(false)
 				n.read(view, head)
-				if n.read(view, tail); c.before != nil {
+				n.read(view, tail)
+				if c.before != nil {
 					c.before(n)
 				}
 				saved := slices.Collect(n.Save())
-				if n.File = NewStore(settle, 100, n).Resume(n.id, n, n.kept); c.between != nil {
+				n.File = NewStore(settle, 100, n).Resume(n.id, n, n.kept)
+				if c.between != nil {
 					c.between(n)
 				}
 				n.asked, n.changes = 0, nil
@@ -47,7 +49,8 @@ func TestInheritedSums(t *testing.T) {
 					n.wantChanges(change{0, Resting}, change{2, Resting})
 					n.wantOffer(version, tail, nil)
 				}
-				if n.wantOffer(version, head, c.want); n.asked != c.asks {
+				n.wantOffer(version, head, c.want)
+				if n.asked != c.asks {
 					t.Errorf("the server was asked %d times", n.asked)
 				}
 			})

@@ -16,10 +16,12 @@ func TestEviction(t *testing.T) {
 		n.wantOffer(n.server, pagemesh.Extent{Pages: 0b1100}, nil)
 
 		delete(n.pages, 0) // the probes have lost this one
-		if n.store.Reconcile(); n.Holds(n.server, 0) != 0b1100 {
+		n.store.Reconcile()
+		if n.Holds(n.server, 0) != 0b1100 {
 			t.Errorf("the node holds %#b", n.Holds(n.server, 0))
 		}
-		if n.store.Remove(n.File); n.store.Find(n.id) != nil || n.store.blocks.Load() != 0 {
+		n.store.Remove(n.File)
+		if n.store.Find(n.id) != nil || n.store.blocks.Load() != 0 {
 			t.Error("a removed file is still on the books")
 		}
 		n.wantChanges(change{0, Evicted}, change{0, Evicted})
@@ -31,7 +33,8 @@ func TestSumsAreBounded(t *testing.T) {
 		n.store.limit = 2
 		view := n.open(false)
 		for i := range pagemesh.Block(30) {
-			if n.read(view, pagemesh.Extent{Block: i % 3, Pages: 1}); len(n.large.blocks) > 2 || len(n.large.fetched) > 2 {
+			n.read(view, pagemesh.Extent{Block: i % 3, Pages: 1})
+			if len(n.large.blocks) > 2 || len(n.large.fetched) > 2 {
 				t.Fatalf("%d blocks have sums, and %d count as fetched", len(n.large.blocks), len(n.large.fetched))
 			}
 		}

@@ -150,13 +150,15 @@ func TestRunPacesItsRoundsAndFlushes(t *testing.T) {
 		queueStripes(o, roundStripes+1, cache.Evicted)
 		go o.Run(ctx, to, newStore(o))
 		for _, want := range []int{0, roundStripes, roundStripes + 1} {
-			if synctest.Wait(); to.heard() != want {
+			synctest.Wait()
+			if to.heard() != want {
 				t.Errorf("%d holdings have arrived, want %d", to.heard(), want)
 			}
 			time.Sleep(roundPause)
 		}
 		queueStripes(o, 1, cache.Withdrawn)
-		if o.Flush(ctx); to.heard() != roundStripes+2 {
+		o.Flush(ctx)
+		if to.heard() != roundStripes+2 {
 			t.Error("Flush has returned before the report")
 		}
 		stop()

@@ -213,7 +213,8 @@ func TestWarmingDropsWhatARuleNowForbids(t *testing.T) {
 	before := n.stored()
 	n.never.Store(true)
 	n.Adopt(n.key, n.file)
-	if n.settle(); before != mib || !n.Empty() {
+	n.settle()
+	if before != mib || !n.Empty() {
 		t.Errorf("%d bytes were stored, and now: %+v", before, n.Stats())
 	}
 }
@@ -228,11 +229,13 @@ func TestAWriteThatHangsShows(t *testing.T) {
 			return nil
 		})
 	})
-	if n.settle(); hung.State != Stalled {
+	n.settle()
+	if hung.State != Stalled {
 		t.Errorf("meanwhile: %+v", hung)
 	}
 	n.fetch(cache.FromPeer)
-	if n.stored(); n.Hung() {
+	n.stored()
+	if n.Hung() {
 		t.Error("it still counts as hung")
 	}
 }

@@ -25,7 +25,8 @@ func FuzzJournal(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, head, state, request []byte, size int64) {
 		must := func(err error) {
-			if t.Helper(); err != nil {
+			t.Helper()
+			if err != nil {
 				t.Fatal(err)
 			}
 		}
@@ -64,7 +65,8 @@ func FuzzJournal(f *testing.F) {
 			}
 		}
 		s, err := c.journal.take()
-		if must(err); *s.header() != (fuse.InHeader{}) {
+		must(err)
+		if *s.header() != (fuse.InHeader{}) {
 			t.Error("a free slot has a request")
 		}
 		s.space()[len(s.space())-1] = 1

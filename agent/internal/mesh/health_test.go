@@ -58,7 +58,8 @@ func TestStandingAfterACall(t *testing.T) {
 			if (len(h.trouble) > 0) != (c.want == Silent) || h.answered(peerA) != (c.want == Silent) {
 				t.Errorf("after %v the node is wrongly pinged, or not", c.err)
 			}
-			if time.Sleep(time.Nanosecond); !tried(h, peerA, asHolder, nil) || len(h.avoided()) > 0 {
+			time.Sleep(time.Nanosecond)
+			if !tried(h, peerA, asHolder, nil) || len(h.avoided()) > 0 {
 				t.Errorf("after %v the node does not recover", c.err)
 			}
 		})
@@ -75,7 +76,8 @@ func TestPenaltyDoublesAndIsForgiven(t *testing.T) {
 			time.Sleep(time.Duration(seconds) * time.Second)
 		}
 		time.Sleep(longestPenalty + 1)
-		if tried(h, peerA, asHolder, transport.ErrStalled); time.Until(h.peers[peerA].until) != firstPenalty {
+		tried(h, peerA, asHolder, transport.ErrStalled)
+		if time.Until(h.peers[peerA].until) != firstPenalty {
 			t.Error("old faults still count")
 		}
 	})
@@ -106,7 +108,8 @@ func TestFailureEndsTheCallsThatWait(t *testing.T) {
 			}
 			synctest.Wait()
 			tried(h, peerA, asHolder, cause)
-			if synctest.Wait(); len(ended) != want || want > 0 && !errors.Is(<-ended, errAvoided) {
+			synctest.Wait()
+			if len(ended) != want || want > 0 && !errors.Is(<-ended, errAvoided) {
 				t.Errorf("%q has not ended %d calls", cause, want)
 			}
 			if (h.reason(peerA) == Silent) != errors.Is(cause, transport.ErrSilent) {
@@ -133,7 +136,8 @@ func TestCutOffNodeWaitsForNobody(t *testing.T) {
 		if silent, cutOff := h.silentPeers(); len(silent) != 2 || !cutOff || tried(h, peerC, asHolder, nil) {
 			t.Errorf("%v are silent, and cut off is %v", silent, cutOff)
 		}
-		if h.answered(peerC); !tried(h, peerC, asHolder, nil) || tried(h, peerA, asHolder, nil) {
+		h.answered(peerC)
+		if !tried(h, peerC, asHolder, nil) || tried(h, peerA, asHolder, nil) {
 			t.Error("an answer should reopen the way to all but the silent")
 		}
 	})
@@ -144,11 +148,13 @@ func TestFormerMembersAreForgotten(t *testing.T) {
 		tried(h, peerA, asHolder, transport.ErrSilent)
 		tried(h, peerB, asHolder, transport.ErrStalled)
 		h.keepOnly(func(pagemesh.Node) bool { return false })
-		if h.giveUp(peerA, false); h.reason(peerA) != Silent {
+		h.giveUp(peerA, false)
+		if h.reason(peerA) != Silent {
 			t.Error("a silent node is forgotten while coordinators may still name it")
 		}
 		time.Sleep(2 * time.Minute)
-		if h.giveUp(peerA, false); len(h.peers)+len(h.troubled) > 0 {
+		h.giveUp(peerA, false)
+		if len(h.peers)+len(h.troubled) > 0 {
 			t.Errorf("%d peers are left", len(h.peers))
 		}
 	})

@@ -30,7 +30,8 @@ func TestSlowHolder(t *testing.T) {
 			if h.reason(peerA) != c.want || h.reason(peerB) != "" || !tried(h, peerA, asCoordinator, nil) {
 				t.Errorf("%s: the holder is %q, and the other %q", name, h.reason(peerA), h.reason(peerB))
 			}
-			if time.Sleep(firstPenalty); h.reason(peerA) != "" {
+			time.Sleep(firstPenalty)
+			if h.reason(peerA) != "" {
 				t.Errorf("%s: the holder gets no new chance", name)
 			}
 		})

@@ -10,7 +10,8 @@ func TestNodeThatIsCutOffKeepsProbing(t *testing.T) {
 		if c.probeOnce(t.Context()) {
 			t.Error("a healthy node goes on probing")
 		}
-		if h.inARow = cutOffAfter; !c.probeOnce(t.Context()) {
+		h.inARow = cutOffAfter
+		if !c.probeOnce(t.Context()) {
 			t.Error("a node that is cut off has stopped probing")
 		}
 	})

@@ -49,7 +49,8 @@ func connectAll(t *testing.T, members ...membership.Member) (meshes []*Mesh) {
 		meshes = append(meshes, m)
 	}
 	for deadline := time.Now().Add(time.Minute); slices.ContainsFunc(meshes, func(m *Mesh) bool { return len(m.Stats().Peers) < len(members) }); {
-		if time.Sleep(10 * time.Millisecond); time.Now().After(deadline) {
+		time.Sleep(10 * time.Millisecond)
+		if time.Now().After(deadline) {
 			t.Fatal("the nodes do not find each other")
 		}
 	}
@@ -120,7 +121,8 @@ func TestRoutesOfZones(t *testing.T) {
 		"a zone without a coordinator reports to the cluster": func(t *testing.T) {
 			report(t, 5, 1)
 			ask(t, 4, "", "n5")
-			if report(t, 5, 0); meshes[5].listedOutside(file, 0) {
+			report(t, 5, 0)
+			if meshes[5].listedOutside(file, 0) {
 				t.Error("n5 remembers a stripe that it has withdrawn")
 			}
 		},

@@ -106,11 +106,13 @@ func TestTreesFollowTheMembers(t *testing.T) {
 	if root() == first || trees.Alive(first) || trees.Shape() == shape {
 		t.Error("a silent node keeps its place")
 	}
-	if c.health.answered(first); root() != first {
+	c.health.answered(first)
+	if root() != first {
 		t.Error("a node that answers again is not the root again")
 	}
 	all[1].Life, all[2].Life = 1, 1
-	if c.roster.Store(newRoster(all)); trees.Alive(first) || trees.Shape() == shape {
+	c.roster.Store(newRoster(all))
+	if trees.Alive(first) || trees.Shape() == shape {
 		t.Error("a restart goes unnoticed, though it has lost the subscriptions")
 	}
 	c.roster.Store(newRoster(all[:1]))

@@ -26,10 +26,12 @@ func Restore(request Request, site cover.Site, root int, log *slog.Logger) {
 }
 
 func (m *move) restore() (errs error) {
-	if m.table, errs = cover.ReadTable(); errs != nil {
+	m.table, errs = cover.ReadTable()
+	if errs != nil {
 		return errs
 	}
-	if m.root, errs = m.openSite(); errs != nil {
+	m.root, errs = m.openSite()
+	if errs != nil {
 		return errs
 	}
 	for _, i := range m.Moved.Stricter(m.table, &m.Mount) {

@@ -82,7 +82,8 @@ func (w *world) Forward(_ context.Context, holder pagemesh.Node, f transport.For
 func (w *world) ReadAt(_ context.Context, p []byte, offset int64, _ int) (int, error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.reads++; len(p)%page != 0 || offset%page != 0 {
+	w.reads++
+	if len(p)%page != 0 || offset%page != 0 {
 		w.t.Errorf("O_DIRECT refuses %d bytes at %d", len(p), offset)
 	}
 	if w.originErr != nil {
@@ -185,7 +186,8 @@ func TestBlockForTheOriginDoesNotWaitForAParkedOne(t *testing.T) {
 		s := stalling{w, make(chan struct{})}
 		w.mesh = s
 		go func() {
-			if synctest.Wait(); w.reads != 1 {
+			synctest.Wait()
+			if w.reads != 1 {
 				t.Errorf("%d reads of the origin, while a holder keeps the other block", w.reads)
 			}
 			close(s.read)

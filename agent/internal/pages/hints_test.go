@@ -175,7 +175,8 @@ func TestWrongHintFallsBackToAsking(t *testing.T) {
 		if q := p.last; p.questions != 2 || p.announced != 0 || (q.Failed == holderNode.Name) != struck || slices.Contains(q.Avoid, holderNode.Name) != struck || (fromOrigin > 0) != struck {
 			t.Errorf("after %q, %d questions end with %+v, and %d bytes come from the origin", refusal, p.questions, q, fromOrigin)
 		}
-		if p.miss(2*pagemesh.BlockSize, page); p.questions != 3 {
+		p.miss(2*pagemesh.BlockSize, page)
+		if p.questions != 3 {
 			t.Errorf("after %q, the stripe's other hints are still used", refusal)
 		}
 	}

@@ -115,7 +115,8 @@ func TestOverloadIsRefusedAndPasses(t *testing.T) {
 		// Each forward stays in progress while the next is made.
 		var next func([]byte, []pagemesh.Sum) error
 		next = func([]byte, []pagemesh.Sum) error {
-			if inProgress++; inProgress > c.fit {
+			inProgress++
+			if inProgress > c.fit {
 				return nil
 			}
 			return n.Serve(t.Context(), f, next)

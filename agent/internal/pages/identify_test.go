@@ -35,7 +35,8 @@ func TestForwardsAmongTwins(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			n := newNode()
-			if n.store.Remove(n.file); len(c.ram) > 0 {
+			n.store.Remove(n.file)
+			if len(c.ram) > 0 {
 				n = newNodeWith(c.ram[0])
 				for _, h := range c.ram[1:] {
 					n.store.Add(pagemesh.Identity{File: id, Handle: h}, n)

@@ -60,7 +60,8 @@ func TestChainTakesWhatArithmeticSays(t *testing.T) {
 func TestSeedFixesTheResult(t *testing.T) {
 	for _, s := range []Scenario{crowd(300, 10*mb), {Nodes: 600, Flat: true, Size: 10 * mb, Mbit: 1000, Costs: Measured, Patience: 7 * time.Second}} {
 		first, second := Run(s), Run(s)
-		if s.Seed++; first != second || first == Run(s) {
+		s.Seed++
+		if first != second || first == Run(s) {
 			t.Errorf("two runs give %+v and %+v, or another seed the same", first, second)
 		}
 	}

@@ -82,7 +82,8 @@ func TestSubvolumesAndSnapshotsAreNeverMixed(t *testing.T) {
 		for name := range want {
 			s.must(errors.Join(dropPages(s.a(name), 0, 0), dropPages(s.b(name), 0, 0)))
 		}
-		if readAll(); s.status(s.cluster[0]).Bytes.Disk < 3*block {
+		readAll()
+		if s.status(s.cluster[0]).Bytes.Disk < 3*block {
 			return errors.New("the disk has not served all three")
 		}
 		return nil

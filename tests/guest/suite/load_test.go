@@ -102,7 +102,8 @@ func (l *load) stop() {
 	failed := 0
 	for number, err := range l.appends {
 		var found bool
-		if rest, found = bytes.CutPrefix(rest, logLine(number)); !found && err == nil {
+		rest, found = bytes.CutPrefix(rest, logLine(number))
+		if !found && err == nil {
 			l.s.Fatalf("in place of line %d the log has %.24q", number, rest)
 		}
 		if err != nil {

@@ -260,7 +260,8 @@ func alter(s *scene, g guarded, mode string) {
 		name := func(t trial) string { return fmt.Sprint(g.name(), i, "/", t.name) }
 		user.Do(func() {
 			for j, t := range trials {
-				if results[j] = t.call(s.a(name(t))); results[j] == nil {
+				results[j] = t.call(s.a(name(t)))
+				if results[j] == nil {
 					shown[j] = attributes(s.a(name(t)))
 				}
 			}
@@ -285,7 +286,8 @@ func TestPermissionMatrix(t *testing.T) {
 			heavy(t, run.in)
 			reference, subject := oracle, covered
 			if run.mode == "immutable" {
-				if reference = readOnlyCluster(t); *plain {
+				reference = readOnlyCluster(t)
+				if *plain {
 					subject = readOnlyCluster(t)
 				}
 			}

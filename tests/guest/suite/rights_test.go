@@ -177,7 +177,8 @@ func TestWorkingDirectoryOutlivesAnotherNodesChmodAboveIt(t *testing.T) {
 		nextTick()
 		s.must(os.Chmod(s.outsider("dir"), 0o700))
 		s.eventually(func() (err error) {
-			if bob.Do(func() { err = unix.Access(s.beneath("dir"), unix.X_OK) }); err == nil {
+			bob.Do(func() { err = unix.Access(s.beneath("dir"), unix.X_OK) })
+			if err == nil {
 				return errors.New("the node has not seen the change")
 			}
 			return nil

@@ -118,7 +118,8 @@ func agree(t *testing.T, want, got []string) {
 		if got[i] == want[i] {
 			continue
 		}
-		if differences++; differences == 1 {
+		differences++
+		if differences == 1 {
 			t.Logf("before the first difference:\n%s", strings.Join(want[max(0, i-20):i], "\n"))
 		}
 		if differences <= 8 {

@@ -32,7 +32,8 @@ func TestOneUserCannotTakeAllDescriptors(t *testing.T) {
 		var refusal error
 		for i := 0; refusal == nil && i < limit; i++ {
 			var writer *os.File
-			if writer, refusal = os.Create(s.a(fmt.Sprint("written", i))); refusal == nil {
+			writer, refusal = os.Create(s.a(fmt.Sprint("written", i)))
+			if refusal == nil {
 				s.Cleanup(func() { _ = writer.Close() })
 			}
 		}

@@ -106,7 +106,8 @@ func TestGetlkNamesAProcessOnTheNode(t *testing.T) {
 		a, _, _ := s.contended()
 		s.must(fcntlLock.try(a))
 		out, err := child(s.Context(), "TestChildNamesALock", a.Name()).Output()
-		if s.must(err); !strings.Contains(string(out), fmt.Sprintf("locked by %d.", os.Getpid())) {
+		s.must(err)
+		if !strings.Contains(string(out), fmt.Sprintf("locked by %d.", os.Getpid())) {
 			s.Errorf("process %d has the lock, but another finds: %s", os.Getpid(), out)
 		}
 	})

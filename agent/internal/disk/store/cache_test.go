@@ -115,7 +115,8 @@ func (c *cache) compare(r Recipe, data []byte) (*Reading, int) {
 	defer reading.Release()
 	for _, run := range reading.Good {
 		got := make([]byte, run.To-run.From)
-		if reading.Copy(run.From, got); !bytes.Equal(got, data[run.From:run.To]) {
+		reading.Copy(run.From, got)
+		if !bytes.Equal(got, data[run.From:run.To]) {
 			c.t.Fatalf("wrong bytes in %v", run)
 		}
 	}
@@ -157,7 +158,8 @@ func (c *cache) audit() {
 			c.t.Fatalf("a header has %v, and its recipe %v", s.Held, r.Runs())
 		}
 		want[string(h.key(s.Key))], want[string(s.in(recipes))] = 0, 0
-		if sum.fileBytes += int64(s.Held.Bytes()); s.Rank == Pinned {
+		sum.fileBytes += int64(s.Held.Bytes())
+		if s.Rank == Pinned {
 			sum.pinnedBytes += int64(s.Held.Bytes())
 		}
 		for _, p := range r {

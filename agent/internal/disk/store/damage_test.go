@@ -116,7 +116,8 @@ func TestFlippedBits(t *testing.T) {
 	const files = 300
 	contents := func(inode uint64) []byte { return random(inode, 1000) }
 	for inode := range uint64(files) {
-		if c.put(inode, Normal, true, contents(inode)); inode == 50 {
+		c.put(inode, Normal, true, contents(inode))
+		if inode == 50 {
 			must(t, c.open()) // which makes a table of the journal
 		}
 	}
@@ -144,7 +145,8 @@ func TestFlippedBits(t *testing.T) {
 		case err != nil:
 			t.Fatalf("seed %d: %v", seed, err)
 		default:
-			if after.audit(); read < files*1000 {
+			after.audit()
+			if read < files*1000 {
 				lessened++
 			}
 		}

@@ -68,7 +68,8 @@ func TestTheDirectoryIsItsOwnersAlone(t *testing.T) {
 	if info, err := os.Stat(c.path); err != nil || info.Mode().Perm() != 0o700 {
 		t.Errorf("its mode is %v: %v", info.Mode(), err)
 	}
-	if c.close(); os.Geteuid() == 0 {
+	c.close()
+	if os.Geteuid() == 0 {
 		must(t, os.Chown(c.path, 1000, 1000))
 		if err := c.open(); !errors.Is(err, ErrRefused) || !strings.Contains(err.Error(), "user 1000") {
 			t.Errorf("another user's directory: %v", err)
@@ -119,7 +120,8 @@ func TestCachesOfEarlierReleasesOpenWhole(t *testing.T) {
 		c := (&cache{t: t, path: fmt.Sprintf("testdata/format-%d", format), config: Config{Size: 64 * mib}}).snapshot()
 		must(t, c.open())
 		stripes, err := c.List(nil, -1)
-		if must(t, err); len(stripes) != len(fixtureFiles(format)) {
+		must(t, err)
+		if len(stripes) != len(fixtureFiles(format)) {
 			t.Fatalf("format %d has %d stripes", format, len(stripes))
 		}
 		for i, f := range fixtureFiles(format) {

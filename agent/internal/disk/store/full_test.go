@@ -16,7 +16,8 @@ func TestEvictionsOnAFullDiskAreNoDamage(t *testing.T) {
 	small.Size = 2*mib - 100*kib
 	var err error
 	c.Store, err = OpenReadOnly(c.dir, small)
-	if must(t, err); c.Trim() == nil || len(c.losses) != 3 {
+	must(t, err)
+	if c.Trim() == nil || len(c.losses) != 3 {
 		t.Fatalf("the index has taken a write, or %d files are lost", len(c.losses))
 	}
 	check := func(when string) {
@@ -29,7 +30,8 @@ func TestEvictionsOnAFullDiskAreNoDamage(t *testing.T) {
 	check("at once")
 	must(t, c.open())
 	check("after a restart with room")
-	if c.wantWhole(keyOf(3, data[3]), data[3]); c.Usage().FileBytes != mib {
+	c.wantWhole(keyOf(3, data[3]), data[3])
+	if c.Usage().FileBytes != mib {
 		t.Errorf("the store claims %+v", c.Usage())
 	}
 	c.audit()

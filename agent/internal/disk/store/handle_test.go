@@ -81,7 +81,8 @@ func TestAllStripesOfAVersionAreBoundTogether(t *testing.T) {
 	for more := true; more; {
 		var err error
 		for k.Stripe = range pagemesh.Stripe(stripes) {
-			if c.wantWhole(k.with(1), data); len(c.recipe(k.with(2))) > 0 {
+			c.wantWhole(k.with(1), data)
+			if len(c.recipe(k.with(2))) > 0 {
 				t.Fatalf("another handle finds stripe %d", k.Stripe)
 			}
 		}

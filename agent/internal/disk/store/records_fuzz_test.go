@@ -32,7 +32,8 @@ func FuzzRecord(f *testing.F) {
 		h, err := decodeHeader(record)
 		check("header", h.encode(), err)
 		r, err := decodeRecipe(record)
-		if check("recipe", r.encode(), err); err == nil && len(r) > 0 && r[len(r)-1].end() > StripeSize {
+		check("recipe", r.encode(), err)
+		if err == nil && len(r) > 0 && r[len(r)-1].end() > StripeSize {
 			t.Error("the recipe ends beyond its stripe")
 		}
 		l, err := decodeLedger(numbered(ledgers, 1), record)

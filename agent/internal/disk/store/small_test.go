@@ -8,7 +8,8 @@ func TestSmallEqualFilesAreEvictedAFewAtATime(t *testing.T) {
 	for inode := uint64(1); len(c.losses) == 0; inode++ {
 		before := c.Usage().FileBytes
 		c.put(inode, Normal, true, data)
-		if must(t, c.Trim()); c.Usage().FileBytes < before/2 {
+		must(t, c.Trim())
+		if c.Usage().FileBytes < before/2 {
 			t.Fatalf("of %d bytes, %+v is left", before, c.Usage())
 		}
 	}

@@ -31,7 +31,8 @@ func TestCutsDoNotDependOnTheOrderOfArrival(t *testing.T) {
 		for at := 0; at < len(data); {
 			n := min(len(data)-at, sector<<r.IntN(8))
 			parts = append(parts, Part{Offset: at, Data: data[at:][:n]})
-			if at += n; n > sector && r.IntN(8) == 0 {
+			at += n
+			if n > sector && r.IntN(8) == 0 {
 				at -= sector // an overlap
 			}
 		}
@@ -68,7 +69,8 @@ func TestEditedDataSharesMostChunks(t *testing.T) {
 	k := keyOf(2, edited)
 	k.File.FileSystem[0] = 1
 	written, err := c.Add(k, Normal, []Part{{Data: edited}})
-	if must(t, err); written == 0 || written > mib {
+	must(t, err)
+	if written == 0 || written > mib {
 		t.Errorf("two edits cost %d bytes", written)
 	}
 	c.wantWhole(k, edited)
@@ -156,7 +158,8 @@ func TestFloorOfFreeSpace(t *testing.T) {
 	if _, err := c.Add(keyOf(2, []byte{1}), Pinned, []Part{{Data: []byte{1}}}); !errors.Is(err, ErrNoRoom) {
 		t.Errorf("below the floor: %v", err)
 	}
-	if must(t, c.Trim()); len(c.recipe(k)) > 0 || c.allocated(packsName) > 0 {
+	must(t, c.Trim())
+	if len(c.recipe(k)) > 0 || c.allocated(packsName) > 0 {
 		t.Error("the store keeps chunks below the floor")
 	}
 }
@@ -188,15 +191,18 @@ func TestRandomHistories(t *testing.T) {
 				}
 			}
 			must(t, c.Trim())
-			if c.audit(); c.Usage().Bytes > size {
+			c.audit()
+			if c.Usage().Bytes > size {
 				t.Fatalf("seed %d: uses %d bytes", seed, c.Usage().Bytes)
 			}
 			reading, n := c.compare(c.recipe(k), data)
-			if read += n; len(reading.Bad) > 0 {
+			read += n
+			if len(reading.Bad) > 0 {
 				t.Fatalf("seed %d: %v", seed, reading.Cause)
 			}
 		}
-		if c.wantNoWaste(); read == 0 || !slices.ContainsFunc(c.losses, func(l loss) bool { return l.why == Evicted }) {
+		c.wantNoWaste()
+		if read == 0 || !slices.ContainsFunc(c.losses, func(l loss) bool { return l.why == Evicted }) {
 			t.Errorf("seed %d has read %d bytes, or evicted none", seed, read)
 		}
 	}
@@ -272,7 +278,8 @@ func TestASizeBelowThatOfTheIndex(t *testing.T) {
 		t.Fatalf("the index is small already: %+v", c.Usage())
 	}
 	for deadline := time.Now().Add(time.Minute); c.Usage().Bytes > c.Size; time.Sleep(time.Millisecond) {
-		if must(t, c.Trim()); time.Now().After(deadline) {
+		must(t, c.Trim())
+		if time.Now().After(deadline) {
 			t.Fatalf("it stays at %+v", c.Usage())
 		}
 	}
