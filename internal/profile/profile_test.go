@@ -11,6 +11,10 @@ import (
 )
 
 func TestSamplingLastsAsLongAsItsCaller(t *testing.T) {
+	// For a young process's first such profile, the runtime sleeps while it times the processor. That would move the test's clock.
+	if _, err := Take(t.Context(), Request{"mutex", time.Nanosecond}); err != nil {
+		t.Fatal(err)
+	}
 	synctest.Test(t, func(t *testing.T) {
 		rate := func() int { return runtime.SetMutexProfileFraction(-1) }
 		ctx, leave := context.WithCancel(t.Context())
