@@ -217,6 +217,21 @@ func TestImmutable(t *testing.T) {
 	must(t, unix.Access(b.Mesh("tree/new"), 0))
 }
 
+// The open has had the kernel drop the old pages. The next worker cannot know that it has, and so knows no version.
+func TestImmutableMappingSurvivesAKillJustAfterItsOpen(t *testing.T) {
+	c := newClusterIn(t, "immutable")
+	n, f := c.Nodes[0], c.put(mb)
+	c.read(f, n)
+	c.rewrite(&f, c.Path(f.name))
+	c.ask(n, "refresh", n.Mesh(f.name))
+	worker := c.status(n).PID // now, because each command that starts closes our files once
+	mapping, err := unix.Mmap(int(open(t, n.Mesh(f.name), os.O_RDONLY).Fd()), 0, mb, unix.PROT_READ, unix.MAP_SHARED)
+	must(t, err)
+	t.Cleanup(func() { must(t, unix.Munmap(mapping)) })
+	must(t, unix.Kill(worker, unix.SIGKILL))
+	finish(t, func() error { return checkMapping(f.Content, mapping) })
+}
+
 func TestStrict(t *testing.T) {
 	c := newClusterIn(t, "strict", "strict")
 	a, b := c.Nodes[0], c.Nodes[1]

@@ -100,12 +100,17 @@ func (r reading) fromOrigin() (int, error) {
 
 // originOf returns the source of a version's pages that no peer has, or refuses that version.
 func originOf(file *openfile.File, v pagemesh.Version, direct bool) (pages.Origin, error) {
-	switch mode, writing := file.Inode.Mode(), file.Pages.Writing(); {
+	mode, writing, deferral := file.Inode.Mode(), file.Pages.Writing(), file.Deferral()
+	// A new worker may know of no version, and a page fault does not ask for one first.
+	if v == (pagemesh.Version{}) && deferral != nil {
+		v = deferral.Version
+	}
+	switch {
 	case writing && !direct && !mode.Exact():
 		return openfile.Written{File: file}, nil
-	case writing || !mode.Immutable():
+	case writing || !mode.Immutable() || v == (pagemesh.Version{}):
 		return openfile.Direct{File: file}, nil
-	case file.Deferral() != nil && file.Deferral().Version != v:
+	case deferral != nil && deferral.Version != v:
 		return nil, unix.ESTALE
 	}
 	return openfile.Verified{File: file, Version: v}, nil
