@@ -88,6 +88,10 @@ func (r *request) truncate(fd origin.FD, in *fuse.SetAttrIn, size int64) error {
 	r.inode.Pages().Retire()
 	defer r.inode.Pages().Retire()
 	defer openfile.DistrustCache(r.inode)
+	// The NFS client skips a truncation to the size that it remembers, however old that is.
+	if a, err := fd.Stat("", origin.Remembered); err == nil && int64(a.Size) == size {
+		_, _ = fd.Stat("", origin.FromServer) // the truncation reports a failure
+	}
 	id, byHandle := in.GetFh()
 	if !byHandle {
 		return unix.Truncate(fd.Path(), size)

@@ -174,6 +174,12 @@ func (l *lane) truncate(h *handle) error {
 		return err
 	}
 	size, _ := l.span(h.file.limit)
+	// The NFS client skips a truncation to the size that it remembers, even after a lock.
+	if !h.node.Covered {
+		if err := l.stat(h); err != nil {
+			return err
+		}
+	}
 	err := l.on(h, "truncate", size, 0, func() error { return unix.Ftruncate(h.fd, int64(size)) })
 	h.file.truncate(change{node: h.node, published: time.Now()}, size)
 	return err
