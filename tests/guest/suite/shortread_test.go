@@ -98,12 +98,13 @@ func TestDirectReadFindsWhatAnotherClientHasAppended(t *testing.T) {
 
 func TestTruncationToTheSizeLastSeenIsNotSkipped(t *testing.T) {
 	needAgents(t) // the NFS client does skip it
-	s := newScene(t, covered, "")
-	data := noise(1, page)
-	s.write(s.server("file"), data)
-	file := s.open(s.a("file"), os.O_RDWR)
-	s.must(appendTo(s.server("file"), []byte("more")))
-	s.must(unix.Flock(fd(file), unix.LOCK_EX))
-	s.must(file.Truncate(page))
-	s.expect(s.server("file"), data)
+	play(t, covered, func(s *scene) {
+		data := noise(1, page)
+		s.write(s.server("file"), data)
+		file := s.open(s.a("file"), os.O_RDWR)
+		s.must(appendTo(s.server("file"), []byte("more")))
+		s.must(unix.Flock(fd(file), unix.LOCK_EX))
+		s.must(file.Truncate(page))
+		s.expect(s.server("file"), data)
+	})
 }
